@@ -5,11 +5,11 @@ from adaagm_fast._api import solvers_compiled as _solvers_compiled  # noqa: F401
 from adaagm_fast._api.csr import Csr
 from adaagm_fast._api.minimize import minimize
 from adaagm_fast._api.objective import Objective
+from adaagm_fast._api.plots import plot_convergence
 from adaagm_fast._api.results import ConvergenceWarning
+from adaagm_fast._api.scipy_method import scipy_method
 from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._api.stepper import Stepper
-from adaagm_fast._interop.plots import plot_convergence
-from adaagm_fast._interop.scipy_method import scipy_method
 from adaagm_fast._method.parameters import Parameters
 from adaagm_fast._method.status import Status
 

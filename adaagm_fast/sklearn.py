@@ -13,9 +13,9 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
-from adaagm_fast._api.inputs import as_number, as_numbers, as_weights
-from adaagm_fast._interop.extras import require
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
+from adaagm_fast._validation.extras import require
+from adaagm_fast._validation.inputs import as_number, as_numbers, as_weights
 
 try:
     from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
@@ -25,7 +25,7 @@ except ImportError:
     require("sklearn", "sklearn")
     raise
 
-from adaagm_fast._interop.estimators import LinearEstimator, product
+from adaagm_fast._api.estimators import LinearEstimator, product
 
 __all__ = ["HuberRegressor", "LogisticRegression", "Ridge"]
 

@@ -6,9 +6,9 @@ import math
 
 from adaagm_fast._api.options import as_options
 from adaagm_fast._api.problems import as_start, open_source
-from adaagm_fast._api.sources import Terms
 from adaagm_fast._linear.solve import advance, best_value, has_ended
 from adaagm_fast._linear.start import begin, prepare
+from adaagm_fast._sources.memory import Terms
 from asv_benchmarks.compare.catalogue import PROBLEMS
 from asv_benchmarks.compare.problem import Problem
 

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse
 from scipy.special import expit, logsumexp, softmax
 
-from adaagm_fast._api.matrices import as_matrix
 from adaagm_fast._compile.simd import WIDTH, padded
+from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
-from adaagm_fast._kernels.custom_loss import compile_loss
-from adaagm_fast._kernels.data import new_data
-from adaagm_fast._kernels.losses import (
+from adaagm_fast._kernels.passes import evaluate
+from adaagm_fast._kernels.threads import SERIAL, pool_launcher
+from adaagm_fast._losses.compile_custom import compile_loss
+from adaagm_fast._losses.registry import (
     CUSTOM,
     HUBER,
     LEAST_SQUARES,
@@ -24,8 +25,7 @@ from adaagm_fast._kernels.losses import (
     NO_SLOT,
     Rows,
 )
-from adaagm_fast._kernels.passes import evaluate
-from adaagm_fast._kernels.threads import SERIAL, pool_launcher
+from adaagm_fast._validation.matrices import as_matrix
 
 DELTA = 0.7
 

@@ -17,7 +17,10 @@ from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose, assert_array_equal
 
 from adaagm_fast import ConvergenceWarning, Objective, Status, huber, least_squares, logistic
-from adaagm_fast._interop import dask_blocks, dask_runners, dask_sweeps, dask_workspace
+from adaagm_fast._sources.dask import blocks as dask_blocks
+from adaagm_fast._sources.dask import schedulers as dask_runners
+from adaagm_fast._sources.dask import sweeps as dask_sweeps
+from adaagm_fast._sources.dask import workspace as dask_workspace
 
 ROWS, COLUMNS = 900, 7
 UNEVEN = (1, 250, 0, 349, 300)

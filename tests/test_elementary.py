@@ -10,14 +10,14 @@ import pytest
 from naive_kernels import pad
 from processes import run_tests
 
-from adaagm_fast._api.matrices import as_matrix
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.simd import WIDTH, load, store
-from adaagm_fast._kernels.data import new_data
-from adaagm_fast._kernels.elementary import EXP_LIMIT, exp, log1p
-from adaagm_fast._kernels.losses import LOGISTIC, NO_SLOT, VALUE, Rows
+from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.threads import SERIAL
+from adaagm_fast._losses.elementary import EXP_LIMIT, exp, log1p
+from adaagm_fast._losses.registry import LOGISTIC, NO_SLOT, VALUE, Rows
+from adaagm_fast._validation.matrices import as_matrix
 
 rng = np.random.default_rng(0)
 MAGNITUDES = np.r_[

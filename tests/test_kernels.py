@@ -10,13 +10,14 @@ from naive_kernels import make_case, pad
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import run_python, run_tests
 
-from adaagm_fast._api.matrices import as_matrix
 from adaagm_fast._compile.simd import WIDTH, padded
 from adaagm_fast._kernels import lapack, structure
 from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._kernels.curvature import Point
 from adaagm_fast._kernels.gram import LIGHT, Sample, gram, leverage, sampling_mass, triangle
-from adaagm_fast._kernels.losses import (
+from adaagm_fast._kernels.passes import survey
+from adaagm_fast._kernels.statistics import movement, residual_histogram
+from adaagm_fast._losses.registry import (
     BREGMAN,
     CUSTOM,
     HUBER,
@@ -26,8 +27,7 @@ from adaagm_fast._kernels.losses import (
     PULL,
     VALUE,
 )
-from adaagm_fast._kernels.passes import survey
-from adaagm_fast._kernels.statistics import movement, residual_histogram
+from adaagm_fast._validation.matrices import as_matrix
 
 LOSSES = {
     "squares": (LEAST_SQUARES, 1),

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from adaagm_fast import Parameters, Stepper, minimize
 from adaagm_fast._api.options import as_options
-from adaagm_fast._method import dialogue
+from adaagm_fast._method import reverse_communication as dialogue
 from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS
 
 pytestmark = pytest.mark.filterwarnings("ignore::adaagm_fast.ConvergenceWarning")

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 import adaagm_fast
 from adaagm_fast._api.options import as_options
 from adaagm_fast._api.problems import as_start, open_source
-from adaagm_fast._api.sources import Terms
-from adaagm_fast._linear.metric import DIAGONAL, FACTOR, ROW_SPACE, Base, apply_metric
 from adaagm_fast._linear.rebuild import rebuild
 from adaagm_fast._linear.start import begin, prepare
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Base, apply_metric
+from adaagm_fast._sources.memory import Terms
 
 L2 = 0.7
 

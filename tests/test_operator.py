@@ -18,7 +18,7 @@ ROWS = 600
 @pytest.fixture(autouse=True)
 def never_formed(monkeypatch):
     """Small operators stand in for large ones."""
-    monkeypatch.setattr("adaagm_fast._interop.operator._MOST_FORMED", 0)
+    monkeypatch.setattr("adaagm_fast._sources.operator._MOST_FORMED", 0)
 
 
 def make(columns, rows=ROWS):

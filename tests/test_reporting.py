@@ -12,7 +12,7 @@ import pytest
 
 import adaagm_fast
 from adaagm_fast import logistic, plot_convergence
-from adaagm_fast._interop.progress import ProgressBar
+from adaagm_fast._api.progress import ProgressBar
 
 
 def solve(columns=8, **options):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from adaagm_fast._api.compressed import checked_csr
+from adaagm_fast._validation.sparse import checked_csr
 
 
 class Csr(NamedTuple):

@@ -9,15 +9,16 @@ from typing import Any
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.problems import as_start, refuse_faults
 from adaagm_fast._api.results import Result, report
-from adaagm_fast._api.sources import MemorySource, Source
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._kernels.losses import HUBER
-from adaagm_fast._linear.model import user_value
+from adaagm_fast._linear.answers import Answers, new_answers, write_answer
+from adaagm_fast._linear.driver import Request, solve_whole
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail, with_penalty
-from adaagm_fast._linear.plan import brief_iterations
 from adaagm_fast._linear.solve import advance, has_ended, user_point
 from adaagm_fast._linear.start import Solve, begin, prepare
-from adaagm_fast._linear.whole import Answers, Request, new_answers, solve_whole, write_answer
+from adaagm_fast._losses.registry import HUBER
+from adaagm_fast._metrics.plan import brief_iterations
+from adaagm_fast._model.model import user_value
+from adaagm_fast._sources.memory import MemorySource, Source
 
 _USUAL_ITERATIONS = 100  # enough for nearly every solve that is small enough to be factored
 
@@ -29,7 +30,7 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor) -> Resul
     extra: dict[str, Any] = {"delta": delta} if source.shape.loss == HUBER else {}
     if source.classes is not None:
         extra["classes"] = source.classes.copy()
-    status, fun, optimality, nit, nfev = answers.outcomes[i].tolist()
+    status, fun, optimality, nit, nfev, _ = answers.outcomes[i].tolist()
     outcome = int(status), fun, optimality, int(nit), int(nfev)
     return report(outcome, monitor, x, intercept if source.shape.fit_intercept else 0.0, **extra)
 

@@ -18,18 +18,17 @@ from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.simd import as_rows
-from adaagm_fast._kernels.losses import HUBER, LOGISTIC
 from adaagm_fast._kernels.matrix import Matrix
-from adaagm_fast._linear.whole import (
+from adaagm_fast._linear.answers import (
     FUN,
     NFEV,
     NIT,
     OPTIMALITY,
     STATUS,
-    Request,
     new_answers,
-    solve_whole,
 )
+from adaagm_fast._linear.driver import Request, solve_whole
+from adaagm_fast._losses.registry import HUBER, LOGISTIC
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.status import BAD_INPUT, CONVERGED
 

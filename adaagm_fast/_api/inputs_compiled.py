@@ -15,12 +15,12 @@ from adaagm_fast._api.views import ByType, frozen, present, span
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import allocating_kernel, inlined, kernel
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._kernels.formats import erase
-from adaagm_fast._kernels.losses import HUBER, LOGISTIC
+from adaagm_fast._kernels.any_matrix import erase
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.structure import negative_sum
 from adaagm_fast._kernels.threads import SERIAL, pool_launcher
-from adaagm_fast._linear.problem import AUTOMATIC, Problem
+from adaagm_fast._losses.registry import HUBER, LOGISTIC
+from adaagm_fast._model.problem import AUTOMATIC, Problem
 
 ABSENT = -1  # the dimension of None
 

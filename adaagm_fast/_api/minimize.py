@@ -15,8 +15,8 @@ from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.options import as_options
 from adaagm_fast._api.results import Result
 from adaagm_fast._api.stepper import Conversation, as_start, gradient_shape_error
-from adaagm_fast._method.dialogue import begin
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
+from adaagm_fast._method.reverse_communication import begin
 
 GRADIENT_NEEDED = (
     "jac must be True, with fun returning (value, gradient), or a function that returns the "

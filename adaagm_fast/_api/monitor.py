@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaagm_fast._api.options import Options
+from adaagm_fast._api.progress import ProgressBar
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._interop.progress import ProgressBar
 from adaagm_fast._method.epochs import settle
 from adaagm_fast._method.state import ANCHOR, Run, State
 from adaagm_fast._method.status import MAX_ITER, RUNNING, Status

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adaagm_fast._api.fitting import fit, fit_path
-from adaagm_fast._api.inputs import as_numbers, as_penalty
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.options import Options, as_options
 from adaagm_fast._api.problems import Terms, open_source
 from adaagm_fast._api.results import Result
-from adaagm_fast._kernels.losses import NO_SLOT, VALUE
-from adaagm_fast._linear.model import measure
-from adaagm_fast._linear.problem import AUTOMATIC
+from adaagm_fast._losses.registry import NO_SLOT, VALUE
+from adaagm_fast._model.model import measure
+from adaagm_fast._model.problem import AUTOMATIC
+from adaagm_fast._validation.inputs import as_numbers, as_penalty
 
 _OPTION_NAMES = tuple(inspect.signature(as_options).parameters)
 

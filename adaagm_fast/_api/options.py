@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from adaagm_fast._api.inputs import as_count, as_flag, as_number
 from adaagm_fast._method.parameters import (
     DEFAULT_CONSTANTS,
     DEFAULT_MAX_ITER,
@@ -16,6 +15,7 @@ from adaagm_fast._method.parameters import (
     Parameters,
     Settings,
 )
+from adaagm_fast._validation.inputs import as_count, as_flag, as_number
 
 
 class Options(NamedTuple):

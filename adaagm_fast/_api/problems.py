@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from adaagm_fast._api.inputs import as_numbers
-from adaagm_fast._api.sources import MemorySource, Source, Terms
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._interop.dask_runners import is_dask_array
-from adaagm_fast._interop.dask_source import DaskSource
-from adaagm_fast._interop.operator import open_operator
-from adaagm_fast._interop.products import is_operator
-from adaagm_fast._kernels.losses import CUSTOM
-from adaagm_fast._linear.null import OVERFLOW, UNDERFLOW
+from adaagm_fast._linear.null_model import OVERFLOW, UNDERFLOW
 from adaagm_fast._linear.start import Start
+from adaagm_fast._losses.registry import CUSTOM
+from adaagm_fast._sources.dask.schedulers import is_dask_array
+from adaagm_fast._sources.dask.source import DaskSource
+from adaagm_fast._sources.memory import MemorySource, Source, Terms
+from adaagm_fast._sources.operator import open_operator
+from adaagm_fast._sources.products import is_operator
+from adaagm_fast._validation.inputs import as_numbers
 
 _NO_START = np.empty((0, 0)), np.empty(0)
 

@@ -17,13 +17,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from adaagm_fast._api.limits import check_shape
 from adaagm_fast._api.options import as_options
 from adaagm_fast._api.problems import Terms, as_start, open_source, refuse_faults
 from adaagm_fast._api.results import ConvergenceWarning
 from adaagm_fast._compile.jit import allocating_kernel
-from adaagm_fast._kernels.losses import HUBER, LEAST_SQUARES, LOGISTIC
 from adaagm_fast._linear.start import prepare
+from adaagm_fast._losses.registry import HUBER, LEAST_SQUARES, LOGISTIC
+from adaagm_fast._validation.limits import check_shape
 
 _NAMES = {LEAST_SQUARES: "least_squares", LOGISTIC: "logistic", HUBER: "huber"}
 _latest = threading.local()

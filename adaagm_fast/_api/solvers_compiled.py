@@ -22,7 +22,7 @@ from adaagm_fast._api.results import Solution
 from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._api.views import borrowed
 from adaagm_fast._compile.jit import OPTIONS
-from adaagm_fast._kernels.losses import HUBER, LEAST_SQUARES, LOGISTIC
+from adaagm_fast._losses.registry import HUBER, LEAST_SQUARES, LOGISTIC
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 _REAL = types.Float | types.Integer | types.Boolean

@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import OptimizeResult
 
-from adaagm_fast._api.arrays import FLOAT64, as_array, as_floats
-from adaagm_fast._api.inputs import as_vector
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.options import as_options
 from adaagm_fast._api.results import Result, report
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.dialogue import (
+from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
+from adaagm_fast._method.reverse_communication import (
     Dialogue,
     begin,
     conclude,
@@ -28,7 +27,8 @@ from adaagm_fast._method.dialogue import (
     take_apart,
     tell,
 )
-from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
+from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats
+from adaagm_fast._validation.inputs import as_vector
 
 ENDED = "the run has ended: test stepper.done before each tell"
 

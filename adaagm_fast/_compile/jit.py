@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 from numba.core.compiler import Compiler
@@ -13,6 +13,8 @@ from numba.core.typing.templates import infer_global
 from adaagm_fast._compile.cache import disk_cache
 from adaagm_fast._compile.forms import call_form, form_signature, layouts
 from adaagm_fast._compile.linking import (
+    bind,
+    call,
     call_kernel,
     callable_type,
     inlined_type,
@@ -20,6 +22,7 @@ from adaagm_fast._compile.linking import (
     linked_type,
     signature_of,
 )
+from adaagm_fast._compile.lowering import kernel_context
 from adaagm_fast._compile.pipeline import OPTIONS, GluePipeline, Pipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -109,6 +112,16 @@ def inlined(function: Function) -> Function:
     return function
 
 
+def inlined_as(compiled: Callable[..., Any]) -> Callable[[Function], Function]:
+    """The decorated function serves Python, and `compiled` is inlined in its place."""
+
+    def decorate(function: Function) -> Function:
+        infer_global(function, inlined_type(function, lambda types: compiled))
+        return function
+
+    return decorate
+
+
 def by_format(function: Any, special: dict[type, Any], otherwise: Any) -> None:
     """Say what to inline for `function`, by the named tuple class of its first argument."""
     kind = inlined_type(function, lambda types: special.get(types[0].instance_class, otherwise))
@@ -151,3 +164,23 @@ class ByFormat:
         if type(matrix) in layouts:
             matrix = matrix.restore()
         return self._members[type(matrix)](matrix, *args)
+
+
+class Switch:
+    """`switch(k, *args)` calls kernel number k. All take and return the same types."""
+
+    def __init__(self, members: Sequence[Callable[..., Any]]) -> None:
+        def typer(kinds: Any) -> Any:
+            return signature_of(members[0], kinds[1:]).return_type(*kinds)
+
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kinds = tuple(signature.args[1:])
+            callee = signature.return_type(*kinds)
+            function = bind(context, builder, [(m, kinds) for m in members], args[0], callee)
+            return call(kernel_context(context), builder, function, callee, args[1:])
+
+        self._members = members
+        self._numba_type_ = callable_type(self, typer, lower)
+
+    def __call__(self, number: int, *args: Any) -> Any:
+        return self._members[number](*args)

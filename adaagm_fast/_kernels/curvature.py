@@ -17,8 +17,8 @@ from adaagm_fast._compile.simd import (
     where,
 )
 from adaagm_fast._compile.vectors import fill
-from adaagm_fast._kernels.elementary import exp
-from adaagm_fast._kernels.losses import (
+from adaagm_fast._losses.elementary import exp
+from adaagm_fast._losses.registry import (
     CURVATURE,
     HUBER,
     LEAST_SQUARES,

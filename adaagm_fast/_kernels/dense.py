@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from adaagm_fast._compile.jit import inlined, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, load_first, put, splat, store
 from adaagm_fast._compile.vectors import fill, smaller
-from adaagm_fast._kernels.lines import (
+from adaagm_fast._kernels.strided import (
     Lines,
     add_lines,
     add_lines_and_squares,

@@ -14,8 +14,8 @@ from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import ByFormat, allocating_kernel, inlined, kernel, sweep
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, splat, store, total
 from adaagm_fast._compile.vectors import smaller
+from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.curvature import Point, weigh
-from adaagm_fast._kernels.data import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.lapack import absorb_columns, add_column_products
 from adaagm_fast._kernels.matrix import copy_row, row_squares

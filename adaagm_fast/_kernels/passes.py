@@ -25,8 +25,8 @@ from adaagm_fast._compile.simd import (
     total,
 )
 from adaagm_fast._compile.vectors import add_multiple, copy, fill
-from adaagm_fast._kernels.curvature import Point, weigh
-from adaagm_fast._kernels.data import (
+from adaagm_fast._kernels.any_matrix import AnyMatrix
+from adaagm_fast._kernels.blocks import (
     Data,
     block_at,
     block_size,
@@ -35,15 +35,7 @@ from adaagm_fast._kernels.data import (
     interleaves,
     streams_rows,
 )
-from adaagm_fast._kernels.formats import AnyMatrix
-from adaagm_fast._kernels.losses import (
-    CURVATURE,
-    NO_SLOT,
-    PULL,
-    SLOPE,
-    Block,
-    apply_loss,
-)
+from adaagm_fast._kernels.curvature import Point, weigh
 from adaagm_fast._kernels.matrix import (
     accumulate,
     accumulate_many,
@@ -53,6 +45,14 @@ from adaagm_fast._kernels.matrix import (
     relay,
 )
 from adaagm_fast._kernels.threads import for_each_chunk
+from adaagm_fast._losses.registry import (
+    CURVATURE,
+    NO_SLOT,
+    PULL,
+    SLOPE,
+    Block,
+    apply_loss,
+)
 
 
 class _Job(NamedTuple):

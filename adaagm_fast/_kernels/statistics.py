@@ -7,9 +7,9 @@ import numpy as np
 from adaagm_fast._compile.jit import sweep
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import larger
-from adaagm_fast._kernels.data import Data, block_at, block_size
-from adaagm_fast._kernels.losses import CUSTOM, LOGISTIC
+from adaagm_fast._kernels.blocks import Data, block_at, block_size
 from adaagm_fast._kernels.passes import arrange, predict_block
+from adaagm_fast._losses.registry import CUSTOM, LOGISTIC
 
 FAR, HELPED, HARMED, CONTESTED = range(4)
 _CUSTOM_SHARE = 1e-3  # a user's predictions have units: a move must also be this part of them

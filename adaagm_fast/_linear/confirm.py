@@ -14,17 +14,17 @@ from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, dot, larger, smaller
-from adaagm_fast._kernels.losses import CUSTOM
 from adaagm_fast._linear.hidden import HIDDEN, count_hidden
-from adaagm_fast._linear.metric import DIAGONAL, FACTOR, Base, apply_metric
-from adaagm_fast._linear.model import Model, Shape, sums_to_zero
-from adaagm_fast._linear.plan import NEGLIGIBLE, build_cost
-from adaagm_fast._linear.problem import is_regression
 from adaagm_fast._linear.rebuild import Metrics, rebuild
 from adaagm_fast._linear.runaway import has_run_away, is_unsettled, misses_rows
 from adaagm_fast._linear.search import NULL_VALUE, REFERENCE, Search
+from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._method.epochs import end_epoch, resume
 from adaagm_fast._method.status import CONVERGED, MAX_TIME, NO_MINIMISER, ROUNDING, RUNNING
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, Base, apply_metric
+from adaagm_fast._metrics.plan import NEGLIGIBLE, build_cost
+from adaagm_fast._model.model import Model, Shape, sums_to_zero
+from adaagm_fast._model.problem import is_regression
 
 _SHARE = 0.25  # of the work so far, that a check may spend on a metric
 # Separation is looked for at this optimality, before rounding can hide its curvature.

@@ -13,13 +13,13 @@ from adaagm_fast._compile.allocation import zeros
 from adaagm_fast._compile.jit import kernel, portable, sweep
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import fill, larger, smaller
+from adaagm_fast._kernels.blocks import Data
 from adaagm_fast._kernels.curvature import Point
-from adaagm_fast._kernels.data import Data
 from adaagm_fast._kernels.matrix import copy_row
 from adaagm_fast._kernels.passes import survey
-from adaagm_fast._linear.metric import from_moments
-from adaagm_fast._linear.model import PRODUCTS, Model
 from adaagm_fast._linear.search import REFERENCE, Search
+from adaagm_fast._metrics.metric import from_moments
+from adaagm_fast._model.model import PRODUCTS, Model
 
 HIDDEN = 1e-6  # a smaller share turns the default tol into a relative gap of more than 1e-8
 # The rows to look at: what this part of the work so far pays for, within bounds.

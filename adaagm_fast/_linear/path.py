@@ -9,19 +9,19 @@ from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import inlined, kernel, portable
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import add_multiple, copy, fill
-from adaagm_fast._kernels.losses import NO_SLOT, VALUE
-from adaagm_fast._linear.model import (
+from adaagm_fast._linear.null_model import inspect
+from adaagm_fast._linear.rebuild import refactor
+from adaagm_fast._linear.start import Solve, Start, first_look, is_lower, new_solve
+from adaagm_fast._losses.registry import NO_SLOT, VALUE
+from adaagm_fast._method.parameters import Settings
+from adaagm_fast._method.status import CONVERGED
+from adaagm_fast._model.model import (
     Model,
     Shape,
     add_penalty,
     measure,
     padded_penalty,
 )
-from adaagm_fast._linear.null import inspect
-from adaagm_fast._linear.rebuild import refactor
-from adaagm_fast._linear.start import Solve, Start, first_look, is_lower, new_solve
-from adaagm_fast._method.parameters import Settings
-from adaagm_fast._method.status import CONVERGED
 
 _ORDER = 4  # solutions to extrapolate from: more would magnify their errors too much
 _LONGEST = 2.0  # an extrapolation, against the step before it

@@ -10,16 +10,16 @@ from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._kernels.curvature import Point
-from adaagm_fast._kernels.losses import HUBER
 from adaagm_fast._kernels.passes import survey
-from adaagm_fast._linear.factor import Sums, add_up, all_heavy, by_cholesky, by_qr, no_sums
-from adaagm_fast._linear.metric import DIAGONAL, FACTOR, ROW_SPACE, Metric, from_moments, softened
-from adaagm_fast._linear.model import Model, Shape, sums_to_zero
-from adaagm_fast._linear.plan import build_cost, choose_split, note_build, price_factor
-from adaagm_fast._linear.row_space import add_up_rows, by_rows, rescale_rows
 from adaagm_fast._linear.search import Search
+from adaagm_fast._losses.registry import HUBER
 from adaagm_fast._method.secants import keep_newest
 from adaagm_fast._method.state import EPOCH_STEPS
+from adaagm_fast._metrics.cholesky import Sums, add_up, all_heavy, by_cholesky, by_qr, no_sums
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Metric, from_moments, softened
+from adaagm_fast._metrics.plan import build_cost, choose_split, note_build, price_factor
+from adaagm_fast._metrics.row_space import add_up_rows, by_rows, rescale_rows
+from adaagm_fast._model.model import Model, Shape, sums_to_zero
 
 # The share of the bounding quadratic that a row beyond Huber's threshold keeps. The true
 # Hessian has none, and can be singular.

@@ -10,16 +10,16 @@ from adaagm_fast._compile.allocation import zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import add_multiple, copy, larger
-from adaagm_fast._kernels.losses import CUSTOM
 from adaagm_fast._kernels.statistics import CONTESTED, FAR, HARMED, HELPED, movement
-from adaagm_fast._linear.factor import DAMPING
 from adaagm_fast._linear.hidden import HIDDEN, count_below, count_hidden, current_shares
-from adaagm_fast._linear.metric import DIAGONAL, FACTOR, Base, apply_metric
-from adaagm_fast._linear.model import Model, sums_to_zero
 from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.search import Search
+from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._method.epochs import resume, start_over
 from adaagm_fast._method.status import NO_MINIMISER, ROUNDING
+from adaagm_fast._metrics.cholesky import DAMPING
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, Base, apply_metric
+from adaagm_fast._model.model import Model, sums_to_zero
 
 _SETTLED = 0.1  # Newton's model of a logistic loss holds for a move this small
 # Squared moves against the labels, relative to those with them: from a hint to a proof.

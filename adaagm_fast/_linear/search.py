@@ -8,14 +8,14 @@ from typing import NamedTuple
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import driver, kernel
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._kernels.losses import BREGMAN, NO_SLOT, VALUE
-from adaagm_fast._linear.metric import Base, Metric, apply_metric
-from adaagm_fast._linear.model import Model, measure
-from adaagm_fast._linear.plan import KEEP, wanted_metric
+from adaagm_fast._losses.registry import BREGMAN, NO_SLOT, VALUE
 from adaagm_fast._method.epochs import move, observe
 from adaagm_fast._method.state import Run
 from adaagm_fast._method.status import RUNNING
 from adaagm_fast._method.stopping import Norm
+from adaagm_fast._metrics.metric import Base, Metric, apply_metric
+from adaagm_fast._metrics.plan import KEEP, wanted_metric
+from adaagm_fast._model.model import Model, measure
 
 # The rows of `Search.outputs` after the two slots' values.
 NULL_VALUE, REFERENCE, FIRST_DELTA, LAST_DELTA, LAST_MISS = range(2, 7)

@@ -6,18 +6,13 @@ from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, larger, smaller
-from adaagm_fast._kernels.losses import VALUE
 from adaagm_fast._linear.confirm import confirm
-from adaagm_fast._linear.metric import (
-    from_moments,
+from adaagm_fast._linear.huber_threshold import (
+    allow_for_rounding,
+    next_thresholds,
+    robust_thresholds,
 )
-from adaagm_fast._linear.model import (
-    Model,
-    to_user,
-    user_value,
-)
-from adaagm_fast._linear.null import fill_norm, survey_null
-from adaagm_fast._linear.plan import KEEP
+from adaagm_fast._linear.null_model import fill_norm, survey_null
 from adaagm_fast._linear.rebuild import Metrics, rebuild
 from adaagm_fast._linear.search import (
     FIRST_DELTA,
@@ -27,9 +22,18 @@ from adaagm_fast._linear.search import (
     iterate,
 )
 from adaagm_fast._linear.start import ROUGH
-from adaagm_fast._linear.threshold import allow_for_rounding, next_thresholds, robust_thresholds
+from adaagm_fast._losses.registry import VALUE
 from adaagm_fast._method.epochs import resume, start_over
 from adaagm_fast._method.status import CONVERGED, ROUNDING, RUNNING
+from adaagm_fast._metrics.metric import (
+    from_moments,
+)
+from adaagm_fast._metrics.plan import KEEP
+from adaagm_fast._model.model import (
+    Model,
+    to_user,
+    user_value,
+)
 
 _FINER = 0.1  # times tol: the threshold is known less well than the residuals are
 _LEAST_THRESHOLD_TOL = 1e-11

@@ -8,32 +8,20 @@ from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, larger
+from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
 from adaagm_fast._kernels.curvature import Point
-from adaagm_fast._kernels.data import new_data
-from adaagm_fast._kernels.losses import LEAST_SQUARES, NO_SLOT, VALUE
 from adaagm_fast._kernels.passes import survey
 from adaagm_fast._linear.confirm import first_target
-from adaagm_fast._linear.factor import no_sums
-from adaagm_fast._linear.metric import (
-    DIAGONAL,
-    data_share,
-    diagonal_metric,
-    from_moments,
-    remove_class_means,
-    softened,
+from adaagm_fast._linear.huber_threshold import robust_thresholds
+from adaagm_fast._linear.null_model import (
+    NULL_SLOT,
+    OFF_CENTRE,
+    Null,
+    fill_norm,
+    inspect,
+    survey_null,
 )
-from adaagm_fast._linear.model import (
-    IN_MEMORY,
-    Model,
-    Shape,
-    from_user,
-    measure,
-    sums_to_zero,
-)
-from adaagm_fast._linear.null import NULL_SLOT, OFF_CENTRE, Null, fill_norm, inspect, survey_null
-from adaagm_fast._linear.plan import blank_plan, draw_up, note_build
-from adaagm_fast._linear.problem import AUTOMATIC, Origin
 from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.search import (
     FIRST_DELTA,
@@ -43,10 +31,29 @@ from adaagm_fast._linear.search import (
     Search,
     take_in,
 )
-from adaagm_fast._linear.threshold import robust_thresholds
+from adaagm_fast._losses.registry import LEAST_SQUARES, NO_SLOT, VALUE
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import new_run
 from adaagm_fast._method.stopping import Norm
+from adaagm_fast._metrics.cholesky import no_sums
+from adaagm_fast._metrics.metric import (
+    DIAGONAL,
+    data_share,
+    diagonal_metric,
+    from_moments,
+    remove_class_means,
+    softened,
+)
+from adaagm_fast._metrics.plan import blank_plan, draw_up, note_build
+from adaagm_fast._model.model import (
+    IN_MEMORY,
+    Model,
+    Shape,
+    from_user,
+    measure,
+    sums_to_zero,
+)
+from adaagm_fast._model.problem import AUTOMATIC, Origin
 
 ROUGH = 1e-3  # the loosest target while the threshold is still moving
 

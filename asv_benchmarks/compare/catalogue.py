@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from adaagm_fast._interop.extras import require
+from adaagm_fast._validation.extras import require
 from asv_benchmarks.compare.problem import Problem
 
 datasets = require("sklearn.datasets", "bench")

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import lsmr, lsqr
 
 import adaagm_fast
-from adaagm_fast._interop.extras import require
+from adaagm_fast._validation.extras import require
 from asv_benchmarks.compare.problem import Answer, Problem
 
 glum = require("glum", "bench")

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
 
-from adaagm_fast._interop.extras import require
+from adaagm_fast._validation.extras import require
 from asv_benchmarks.compare.race import ACCURACY, COLD_START, MIN_RUNS, PATIENCE, Outcome
 
 _PACKAGES = ("numba", "numpy", "scipy", "scikit-learn", "liblinear-official", "glum")

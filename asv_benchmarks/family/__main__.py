@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 import adaagm_fast
-from adaagm_fast._interop.extras import require
+from adaagm_fast._validation.extras import require
 from asv_benchmarks.family import methods
 
 ITERATIONS = 3_000

@@ -1,0 +1,113 @@
+"""What the scikit-learn estimators share: checking input, solving, warning and predicting."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from sklearn import exceptions
+from sklearn.base import BaseEstimator
+from sklearn.utils import assert_all_finite
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from adaagm_fast._api import results
+from adaagm_fast._api.fitting import fit
+from adaagm_fast._api.monitor import Monitor
+from adaagm_fast._api.options import as_options
+from adaagm_fast._api.problems import Source, Terms, open_source
+from adaagm_fast._method.status import Status
+from adaagm_fast._validation.inputs import as_flag
+
+_DTYPES = [np.float64, np.float32]
+_BLOCK_ENTRIES = 1 << 18  # of float32 data, widened at a time: two megabytes
+# The solvers' own advice for these names arguments that an estimator does not have.
+_ADVICE = {
+    Status.MAX_ITER: "max_iter was reached before tol. Raise max_iter.",
+    Status.NO_MINIMISER: (
+        "There is no minimiser: the coefficients grow without end, as they do under perfect "
+        "separation of the classes. Set C to a finite value, or alpha to a positive one."
+    ),
+}
+
+
+class FitWarning(results.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter for either package's ConvergenceWarning catches it."""
+
+
+class _QuietMonitor(Monitor):
+    """Keeps the status to itself, since silencing a warning by a filter is not thread-safe."""
+
+    def status(self, code: int) -> Status:
+        self.outcome = super().status(code)
+        return Status.STOPPED
+
+
+class LinearEstimator(BaseEstimator):
+    """Coefficients and intercepts, fitted by a solver and stored in scikit-learn's layout."""
+
+    fit_intercept: bool
+    tol: float
+    max_iter: int
+    warm_start: bool
+    parallel: bool
+    coef_: NDArray[np.float64]
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _training_data(self, X: Any, y: Any, **checks: bool) -> tuple[Any, NDArray[Any]]:
+        # The solver's first pass finds NaN in X, so a pass for that alone is saved.
+        formats = ["csr", "csc", "coo"]
+        return validate_data(
+            self, X, y, accept_sparse=formats, dtype=_DTYPES, ensure_all_finite=False, **checks
+        )
+
+    def _source(self, X: Any, y: Any, loss: str, l2: float, weight: Any, delta: Any = None) -> Any:
+        terms = Terms(delta, l2, self.fit_intercept, weight, None, self.parallel)
+        return open_source(X, y, loss, terms, "y")
+
+    def _last_fit(self, outputs: int, columns: int) -> NDArray[np.float64] | None:
+        """For a warm start, a column for each output. None if the shapes have changed."""
+        if not (as_flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
+            return None
+        last = np.atleast_2d(self.coef_).T
+        if last.shape != (columns, outputs):
+            return None
+        intercepts = np.broadcast_to(self.intercept_, outputs)
+        return np.vstack([last, intercepts]) if self.fit_intercept else last
+
+    def _solve(self, X: Any, source: Source, x0: NDArray[np.float64] | None) -> results.Result:
+        monitor = _QuietMonitor(as_options(self.tol, self.max_iter))
+        try:
+            result = fit(source, x0 if x0 is None or source.is_matrix else x0[:, 0], monitor)
+        except ValueError:
+            assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+            raise
+        if monitor.outcome is not Status.CONVERGED:
+            advice = _ADVICE.get(monitor.outcome, results.MESSAGES[monitor.outcome])
+            progress = f"iteration {result.nit}, optimality {result.optimality:.1e}"
+            warnings.warn(f"{type(self).__name__}: {advice} ({progress})", FitWarning, stacklevel=3)
+        return result
+
+    def _scores(self, X: Any) -> NDArray[np.float64]:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        return product(X, self.coef_.T) + self.intercept_
+
+
+def product(X: Any, coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
+    """`X @ coefficients` in float64. The plain product would copy all of a float32 matrix."""
+    if X.dtype == np.float64 or (scipy.sparse.issparse(X) and X.format != "csr"):
+        return np.asarray(X @ coefficients)
+    rows, coefficients = X.shape[0], np.ascontiguousarray(coefficients)
+    step = max(1, _BLOCK_ENTRIES * rows // max(X.size, 1))
+    scores = np.empty((rows, *coefficients.shape[1:]))
+    for start in range(0, rows, step):
+        scores[start : start + step] = X[start : start + step] @ coefficients
+    return scores

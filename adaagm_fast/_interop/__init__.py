@@ -1,1 +1,0 @@
-"""Thin layers over other packages, each imported only when it is used."""

@@ -1,0 +1,149 @@
+"""The Hessian of a wide matrix, through a factor of the size of its rows.
+
+With P the penalty, C the curvatures and B the centred matrix, the inverse of P + B' C B needs
+only a factor of I + sqrt(C) B inverse(P) B' sqrt(C). The product B inverse(P) B' is formed once.
+"""
+
+from __future__ import annotations
+
+import math
+
+from adaagm_fast._compile.allocation import empty, zeros
+from adaagm_fast._compile.clock import seconds
+from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
+from adaagm_fast._compile.simd import WIDTH, Array, load, padded, store
+from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._kernels.blocks import Data, block_at, block_size
+from adaagm_fast._kernels.curvature import Point, weigh
+from adaagm_fast._kernels.lapack import add_row_products, cholesky
+from adaagm_fast._kernels.matrix import copy_row, predict
+from adaagm_fast._metrics.cholesky import Sums
+from adaagm_fast._metrics.metric import ROW_SPACE, Factors, Metric
+from adaagm_fast._model.model import Model
+
+# The metric's penalty is at least this part of a column's curvature. Woodbury's identity
+# cancels as many digits, and rounding leaves the row space by the square of it.
+_LEAST_PENALTY = 1e-8
+_SAME = 1e-15  # two penalties this close to proportional differ by rounding
+_PANEL = 512  # columns copied at a time
+
+
+@kernel
+def _invert_penalty(l2: Array, scale: Array, columns: int, uniform: bool, out: Array) -> None:
+    """With a `uniform` penalty every step stays in the row space, so x has the minimum norm."""
+    largest = 0.0
+    for j in range(columns):
+        if scale[j] > 0.0:
+            largest = larger(largest, 1.0 / scale[j])
+    for j in range(columns):
+        if scale[j] > 0.0:
+            out[j] = 1.0 / larger(l2[j], _LEAST_PENALTY * (largest if uniform else 1.0 / scale[j]))
+
+
+@kernel
+def _add_panel(data: Data, first: int, inverse: Array, panel: Array, products: Array) -> None:
+    """The last row of `panel` is scratch."""
+    roots = panel[len(products)]
+    for j in range(roots.size):
+        roots[j] = math.sqrt(inverse[first + j]) if first + j < data.matrix.columns else 0.0
+    for i in range(len(products)):
+        row = panel[i]
+        copy_row(data.matrix, i, first, 1.0, row)
+        for j in range(0, row.size, WIDTH):
+            store(row, j, load(row, j) * load(roots, j))
+    add_row_products(panel[: len(products)], products)
+
+
+@kernel
+def _add_sparse_row(data: Data, row: int, inverse: Array, scratch: Array, products: Array) -> None:
+    """One row, spread out, against those up to it. There are fewer rows than columns."""
+    spread, found = scratch[0], scratch[1]
+    copy_row(data.matrix, row, 0, 1.0, spread)
+    for j in range(0, spread.size, WIDTH):
+        store(spread, j, load(spread, j) * load(inverse, j))
+    predict(data.matrix, 0, row + 1, spread, found)
+    for i in range(row + 1):
+        products[row, i] = found[i]
+
+
+@portable
+def add_up_rows(model: Model, sums: Sums, diagonal: Metric, uniform: bool, deadline: float) -> Sums:
+    """Sums whose `light` is the inverse penalty."""
+    shape = model.shape
+    inverse, products = zeros((1, model.l2.size)), zeros((1, shape.rows, shape.rows))
+    _invert_penalty(model.l2, diagonal.scale[0], shape.columns, uniform, inverse[0])
+    if shape.sparse:
+        scratch = empty((2, model.l2.size))
+        for row in range(shape.rows):
+            if seconds() > deadline:
+                return sums
+            _add_sparse_row(model.data, row, inverse[0], scratch, products[0])
+    else:
+        panel = empty((shape.rows + 1, smaller(_PANEL, model.l2.size)))
+        for first in range(0, shape.columns, _PANEL):
+            if seconds() > deadline:
+                return sums
+            _add_panel(model.data, first, inverse[0], panel, products[0])
+    return Sums(sums.place, sums.leverage, products, sums.coupling, inverse)
+
+
+@allocating_kernel
+def rescale_rows(model: Model, sums: Sums, diagonal: Metric) -> bool:
+    """Fit the sums to the model's penalty, if that is a multiple of theirs."""
+    old, new, ratio = sums.light[0], zeros(model.l2.size), 0.0
+    _invert_penalty(model.l2, diagonal.scale[0], model.shape.columns, False, new)
+    for j in range(model.shape.columns):
+        if ratio == 0.0 and old[j] > 0.0:
+            ratio = new[j] / old[j]
+        if abs(new[j] - ratio * old[j]) > _SAME * new[j]:
+            return False
+    copy(new, old)
+    for i in range(model.shape.rows):
+        for j in range(i + 1):
+            sums.products[0, i, j] *= ratio
+    return True
+
+
+@kernel
+def _find_roots(data: Data, point: Point, roots: Array) -> None:
+    for start in range(0, data.matrix.rows, block_size(data)):
+        block = block_at(data, 0, start, data.matrix.rows)
+        weigh(data.rows, block, point)
+        for c in range(len(roots)):
+            for i in range(block.count):
+                roots[c, start + i] = math.sqrt(block.slope[c, i])
+
+
+@kernel
+def _assemble(sums: Sums, metric: Metric, c: int, intercept: int) -> None:
+    """Centre the rows' products by the curvature, as the metric's means centre the columns."""
+    products, lower, roots = sums.products[0], metric.factors.lower[c], metric.factors.roots[c]
+    means, share, overall = metric.factors.work[0], metric.scale[c, intercept], 0.0
+    for j in range(intercept):
+        metric.scale[c, j] = sums.light[0, j]
+    for i in range(len(lower)):
+        mean = 0.0
+        for j in range(len(lower)):
+            mean += share * roots[j] * roots[j] * (products[i, j] if j < i else products[j, i])
+        means[i] = mean
+        overall += share * roots[i] * roots[i] * mean
+    for i in range(len(lower)):
+        for j in range(i + 1):
+            lower[i, j] = roots[i] * roots[j] * (products[i, j] - means[i] - means[j] + overall)
+        lower[i, i] += 1.0
+
+
+@portable
+def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point) -> Metric:
+    """`diagonal` must be from the same point. It is returned if the factor fails."""
+    rows, copies = model.shape.rows, len(diagonal.scale)
+    lower, roots = zeros((copies, rows, rows)), zeros((copies, padded(rows)))
+    factors = Factors(lower, sums.place, sums.coupling, roots, zeros((1, padded(rows))))
+    metric = Metric(ROW_SPACE, diagonal.mean, empty(diagonal.scale.shape), factors)
+    copy(diagonal.scale, metric.scale)
+    _find_roots(model.data, point, roots)
+    for c in range(copies):
+        _assemble(sums, metric, c, model.shape.columns)
+        if not cholesky(lower[c]):
+            return diagonal
+    return metric

@@ -1,0 +1,1 @@
+"""A linear problem, and the function that the solver makes of it."""

@@ -1,0 +1,144 @@
+"""A linear problem as the user states it, and its rows laid out for the kernels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from adaagm_fast._compile.allocation import empty, zeros
+from adaagm_fast._compile.jit import inlined, kernel, portable
+from adaagm_fast._compile.simd import Array, padded
+from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._kernels.blocks import is_sparse
+from adaagm_fast._kernels.matrix import copy_row
+from adaagm_fast._losses.registry import HUBER, LEAST_SQUARES, LOGISTIC, Rows
+
+AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
+_SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
+
+
+class Problem(NamedTuple):
+    """Checked, read-only inputs."""
+
+    matrix: Any  # in any format, or better erased, so that its users are compiled only once
+    loss: int
+    custom: int  # the address of a user's loss
+    delta: float  # infinite unless the loss is Huber's
+    target: Array  # (outputs, rows); for classes (1, rows), holding their numbers
+    weight: Array  # (rows,), or empty
+    offset: Array  # (outputs, rows), or (0, rows)
+    outputs: int
+    l2: Array  # (columns,)
+    fit_intercept: bool
+    launcher: int
+
+
+class Origin(NamedTuple):
+    """The solver sees the columns less `shift`, and each target as (target - pivot) / unit.
+
+    Data far from zero then loses no digits, and the units, powers of two, cost none.
+    """
+
+    shift: Array
+    pivot: Array
+    unit: Array
+
+
+@portable
+def is_regression(loss: int) -> bool:
+    return loss in (LEAST_SQUARES, HUBER)
+
+
+@portable
+def plain_origin(columns: int, outputs: int) -> Origin:
+    unit = empty(outputs)
+    for k in range(outputs):
+        unit[k] = 1.0
+    return Origin(zeros(padded(columns + 1)), zeros(outputs), unit)
+
+
+@inlined
+def _response(problem: Problem, output: int, row: int) -> float:
+    offset = problem.offset[output, row] if len(problem.offset) else 0.0
+    return problem.target[output, row] - offset
+
+
+@kernel
+def _find_centre(problem: Problem, origin: Origin, entries: Array) -> None:
+    """The smallest sample in size: subtracting it cannot swamp the ordinary values."""
+    matrix, weight = problem.matrix, problem.weight
+    for sample in range(_SAMPLES):
+        row = (2 * sample + 1) * matrix.rows // (2 * _SAMPLES)
+        while weight.size and weight[row] == 0.0:
+            row = (row + 1) % matrix.rows
+        if not is_sparse(matrix):
+            copy_row(matrix, row, 0, 1.0, entries)
+            for j in range(matrix.columns):
+                if sample == 0 or abs(entries[j]) < abs(origin.shift[j]):
+                    origin.shift[j] = entries[j]
+        for k in range(problem.outputs if is_regression(problem.loss) else 0):
+            if sample == 0 or abs(_response(problem, k, row)) < abs(origin.pivot[k]):
+                origin.pivot[k] = _response(problem, k, row)
+
+
+@kernel
+def _find_units(problem: Problem, origin: Origin) -> None:
+    weight = problem.weight
+    for k in range(problem.outputs):
+        size = 0.0
+        for row in range(problem.matrix.rows):
+            if weight.size == 0 or weight[row] > 0.0:
+                size = larger(size, abs(_response(problem, k, row) - origin.pivot[k]))
+        if problem.delta != AUTOMATIC:
+            size = smaller(size, problem.delta)
+        if 1e-300 < size < 1e300:
+            origin.unit[k] = 2.0 ** float(math.floor(math.log2(size)))
+
+
+@portable
+def choose_origin(problem: Problem, own_units: bool) -> Origin:
+    """With `own_units`, outputs of very different sizes come to weigh the same."""
+    origin = plain_origin(problem.matrix.columns, problem.outputs)
+    if problem.fit_intercept:
+        _find_centre(problem, origin, empty(origin.shift.size))
+    if is_regression(problem.loss) and (own_units or problem.outputs == 1):
+        _find_units(problem, origin)
+    return origin
+
+
+@kernel
+def _fill_rows(problem: Problem, origin: Origin, rows: Rows) -> None:
+    count = problem.matrix.rows
+    for row in range(problem.weight.size):
+        rows.weight[row] = problem.weight[row]
+    for k in range(len(rows.offset)):
+        for row in range(count):
+            rows.offset[k, row] = problem.offset[k, row]
+    for k in range(len(rows.target)):
+        pivot, factor = origin.pivot[k], 1.0 / origin.unit[k]
+        if problem.loss == LOGISTIC:
+            pivot, factor = 0.5, 2.0
+        rows.delta[k] = problem.delta * factor
+        if is_regression(problem.loss):
+            for row in range(count):
+                rows.target[k, row] = (_response(problem, k, row) - pivot) * factor
+        else:
+            for row in range(count):
+                rows.target[k, row] = (problem.target[k, row] - pivot) * factor
+
+
+@portable
+def lay_out_rows(problem: Problem, origin: Origin) -> Rows:
+    """Padded copies, relative to `origin`. A regression's offsets are taken off its targets."""
+    length = padded(problem.matrix.rows)
+    rows = Rows(
+        problem.loss,
+        zeros(problem.outputs),
+        problem.custom,
+        zeros((len(problem.target), length)),
+        zeros(length if problem.weight.size else 0),
+        zeros((0 if is_regression(problem.loss) else len(problem.offset), length)),
+        empty((0, 0, 0)),
+    )
+    _fill_rows(problem, origin, rows)
+    return rows

@@ -1,0 +1,1 @@
+"""Where the rows are: in memory, behind an operator, or on Dask workers."""

@@ -1,0 +1,232 @@
+"""A block of rows on a worker: put together from its chunks, checked, and swept."""
+
+from __future__ import annotations
+
+import pickle
+import re
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._kernels.blocks import entries_before, is_sparse
+from adaagm_fast._kernels.sparse import SHIFTED, Sparse
+from adaagm_fast._kernels.threads import SERIAL, pool_launcher
+from adaagm_fast._losses.compile_custom import compile_loss
+from adaagm_fast._losses.registry import CUSTOM
+from adaagm_fast._model.model import new_model
+from adaagm_fast._model.problem import Origin, Problem, choose_origin
+from adaagm_fast._sources.dask.workspace import Request, Setting, Workspace
+from adaagm_fast._validation.arrays import read_only
+from adaagm_fast._validation.inputs import as_numbers, label_vector, refuse_measurements
+from adaagm_fast._validation.matrices import as_matrix, refuse_bad_entries
+
+_POSITION = re.compile(r"(?<![\w.])(A|b|y|sample_weight|offset)\[(\d+)")
+_WORKSPACES = 2  # an Objective alternates between its own and a solve's
+_LISTS = threading.Lock()  # guards every block's list of workspaces
+_MANY_LABELS = 10_000  # a block with more is judged by itself, so that they need not travel
+_OFF_CENTRE = 0.01  # a sparse column whose range is this small a part of its size is shifted
+
+
+class Layout(NamedTuple):
+    """What a block of rows is told when it is made."""
+
+    start: int
+    shape: tuple[int, int]
+    name: str  # the caller's name for the target
+    loss: Any
+
+
+class Summary(NamedTuple):
+    entries: int
+    sparse: bool
+    weighted_rows: int
+    labels: Any  # the different ones, or None
+    weighted_labels: Any  # those in rows of positive weight
+
+
+def _is_sparse_tile(tile: Any) -> bool:
+    return scipy.sparse.issparse(tile) or hasattr(tile, "to_scipy_sparse")
+
+
+def side_by_side(tiles: Sequence[Any]) -> Any:
+    """Column chunks as one block."""
+    tiles = [t.to_scipy_sparse() if hasattr(t, "to_scipy_sparse") else t for t in tiles]
+    if len(tiles) == 1:
+        return tiles[0]
+    if any(map(_is_sparse_tile, tiles)):
+        # SciPy's conversions trust the structure, so it is checked first.
+        checked = (as_matrix(t) if _is_sparse_tile(t) else t for t in tiles if t.shape[1])
+        return scipy.sparse.hstack([_as_csr(tile) for tile in checked], format="csr")
+    return np.ma.hstack(tiles) if any(map(np.ma.is_masked, tiles)) else np.hstack(tiles)
+
+
+def _as_csr(tile: Any) -> Any:
+    if not isinstance(tile, tuple):
+        return scipy.sparse.csr_array(tile)
+    matrix: Any = tile
+    parts = matrix.values, matrix.indices, matrix.indptr
+    return scipy.sparse.csr_array(parts, shape=(matrix.rows, matrix.columns))
+
+
+def cut(first: int, last: int, tiles: Sequence[Any]) -> Any:
+    return side_by_side(tiles)[first:last].copy()
+
+
+def _joined(pieces: Sequence[Any]) -> Any:
+    if len(pieces) == 1:
+        return pieces[0]
+    return (np.ma if any(map(np.ma.is_masked, pieces)) else np).concatenate(pieces)
+
+
+def _globally(error: ValueError, start: int) -> ValueError:
+    """The same error, with its rows counted from the start of the whole array."""
+    text, found = _POSITION.subn(lambda m: f"{m[1]}[{int(m[2]) + start}", str(error))
+    return ValueError(text if found else f"{text} (in the block that starts at row {start})")
+
+
+def _by_output(name: str, pieces: Sequence[Any], rows: int) -> Array:
+    """Numbers with shape (outputs, rows), or (0, rows) if there are none."""
+    if not pieces:
+        return np.empty((0, rows))
+    values = as_numbers(name, _joined(pieces))
+    if values.ndim and len(values) != rows:
+        raise ValueError(f"{name} has {len(values)} rows where its chunks promise {rows}")
+    return np.ascontiguousarray(np.broadcast_to(values.T, (values.size // rows or 1, rows)))
+
+
+def _frozen(array: Array) -> Array:
+    return read_only(array).reshape(array.shape)
+
+
+class Block:
+    """Checked rows of the matrix, with their targets, weights and offsets."""
+
+    def __init__(self, layout: Layout, tiles: Any, target: Any, weight: Any, offset: Any) -> None:
+        self._layout, rows = layout, layout.shape[0]
+        self._matrix: Any = as_matrix(side_by_side(tiles))
+        if (shape := (self._matrix.rows, self._matrix.columns)) != layout.shape:
+            raise ValueError(f"A has a block of shape {shape} where its chunks say {layout.shape}")
+        self._weight = _by_output("sample_weight", weight, rows).reshape(-1)
+        if (self._weight < 0).any():
+            k = int((self._weight < 0).argmax())
+            where = f"sample_weight[{k}] is {self._weight[k]}"
+            raise ValueError(f"sample_weight must not be negative, but {where}")
+        self._labels: Any = None
+        if layout.loss == "logistic":
+            labels = label_vector(_joined(target), rows)
+            if labels.dtype.kind == "f":
+                as_numbers("y", labels)
+            self._labels, codes = np.unique(labels, return_inverse=True)
+            self._target = codes.astype(np.min_scalar_type(len(self._labels)))
+            if len(self._labels) > _MANY_LABELS:
+                refuse_measurements(self._labels, rows)
+        else:
+            self._target = _by_output(layout.name, target, rows)
+        self._offset = _by_output("offset", offset, rows)
+        self._workspaces: dict[str, Workspace] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_workspaces": {}}
+
+    def __sizeof__(self) -> int:
+        """The scheduler moves tasks to the data only if it knows how large the data is."""
+        fields = *self._matrix, self._target, self._weight, self._offset
+        return sum(field.nbytes for field in fields if isinstance(field, np.ndarray))
+
+    def summary(self) -> Summary:
+        matrix, counted = self._matrix, self._weight > 0 if self._weight.size else slice(None)
+        present = None if self._labels is None else self._labels[np.unique(self._target[counted])]
+        weighted = np.count_nonzero(self._weight) if self._weight.size else matrix.rows
+        entries = entries_before(matrix, matrix.rows)
+        return Summary(entries, is_sparse(matrix), int(weighted), self._labels, present)
+
+    def _problem(self, setting: Setting) -> Problem:
+        target, offset, address = self._target, self._offset, 0
+        if self._labels is not None:
+            # A label that is no class has no weight, so any class will do for it.
+            places = np.searchsorted(setting.classes, self._labels).clip(
+                0, len(setting.classes) - 1
+            )
+            target = places.astype(float)[target].reshape(1, -1)
+        if len(offset):
+            offset = np.broadcast_to(offset, (setting.outputs, self._matrix.rows))
+        if setting.loss == CUSTOM:
+            self._compiled_loss, address = compile_loss(self._layout.loss)
+        # Arrays lose their read-only flag on a journey, and would be compiled for anew.
+        names = {"values", "indices", "indptr"} & set(self._matrix._fields)
+        matrix = self._matrix._replace(**{n: read_only(getattr(self._matrix, n)) for n in names})
+        return Problem(
+            matrix,
+            setting.loss,
+            address,
+            setting.delta,
+            _frozen(target),
+            _frozen(self._weight),
+            _frozen(offset),
+            setting.outputs,
+            _frozen(np.zeros(matrix.columns)),
+            setting.fit_intercept,
+            pool_launcher() if setting.parallel else SERIAL,
+        )
+
+    def origin(self, setting: Setting, own_units: bool) -> Origin:
+        return choose_origin(self._problem(setting), own_units)
+
+    def far_columns(self) -> dict[int, float]:
+        """The columns that are far from zero in every row, such as timestamps, with an entry."""
+        matrix = self._matrix
+        if not is_sparse(matrix):
+            return {}
+        full = np.flatnonzero(np.bincount(matrix.indices) == matrix.rows)
+        table = _as_csr(matrix)[:, full].toarray()
+        with np.errstate(invalid="ignore", over="ignore"):
+            far = np.ptp(table, axis=0) < _OFF_CENTRE * np.abs(table[0])
+        return dict(zip(full[far].tolist(), table[0, far].tolist(), strict=True))
+
+    def bad_entry(self) -> ValueError | None:
+        try:
+            refuse_bad_entries(self._matrix)
+        except ValueError as error:
+            return _globally(error, self._layout.start)
+        return None
+
+    def _take_workspace(self, request: Request) -> Workspace:
+        """It is off the list while in use, so that no two threads can share it."""
+        with _LISTS:
+            if request.model in self._workspaces:
+                return self._workspaces.pop(request.model)
+        problem = self._problem(request.setting)
+        if isinstance(problem.matrix, Sparse) and request.origin.shift.any():
+            problem = problem._replace(matrix=problem.matrix._replace(reading=SHIFTED))
+        return Workspace(new_model(problem, request.origin))
+
+    def sweep(self, request: Request) -> tuple[Array, ...]:
+        workspace = self._take_workspace(request)
+        sums = workspace.sweep(request)
+        with _LISTS:
+            self._workspaces[request.model] = workspace
+            if len(self._workspaces) > _WORKSPACES:
+                del self._workspaces[next(iter(self._workspaces))]
+        return sums
+
+
+def make_block(layout: Layout, *pieces: Any) -> Block | ValueError:
+    """An error is returned, so that the first in the array is reported, not the first in time."""
+    try:
+        return Block(layout, *pieces)
+    except ValueError as error:
+        return _globally(error, layout.start)
+
+
+def summarise(block: Block | ValueError) -> Summary | ValueError:
+    return block if isinstance(block, ValueError) else block.summary()
+
+
+def sweep_block(message: bytes, block: Block | ValueError) -> tuple[Array, ...]:
+    if isinstance(block, ValueError):  # the block was read again, and has changed
+        raise block
+    return block.sweep(pickle.loads(message))

@@ -1,0 +1,202 @@
+"""A Dask array as `A`: its rows become checked blocks that stay on the workers."""
+
+from __future__ import annotations
+
+import bisect
+import functools
+import itertools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adaagm_fast._compile.simd import WIDTH
+from adaagm_fast._losses.compile_custom import compile_loss
+from adaagm_fast._losses.registry import CUSTOM, LOGISTIC, MULTINOMIAL
+from adaagm_fast._model.model import SWEEPS, Model, Shape, padded_penalty
+from adaagm_fast._model.problem import Origin, plain_origin
+from adaagm_fast._sources.dask.blocks import Layout, Summary, cut, make_block, summarise
+from adaagm_fast._sources.dask.schedulers import Cluster, Local, choose_runner, is_dask_array
+from adaagm_fast._sources.dask.sweeps import Blocks, Sweeper
+from adaagm_fast._sources.dask.workspace import Setting
+from adaagm_fast._sources.memory import Source, Terms, as_threshold, loss_code
+from adaagm_fast._validation.arrays import as_array
+from adaagm_fast._validation.inputs import as_flag, as_penalty, as_weights, refuse_measurements
+from adaagm_fast._validation.limits import check_shape
+
+
+def _started(runner: Cluster | Local, named: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that were given, as arrays of known shape."""
+    arrays = {
+        name: value if is_dask_array(value) else as_array(name, value)
+        for name, value in named.items()
+        if value is not None or name not in ("sample_weight", "offset")
+    }
+    lazy = [name for name, array in arrays.items() if is_dask_array(array)]
+    for name, array in zip(lazy, runner.start([arrays[name] for name in lazy]), strict=True):
+        if np.isnan(array.size):
+            array.compute_chunk_sizes()
+        arrays[name] = array if array.ndim else np.asarray(array)
+    return arrays
+
+
+def _refuse_shape(name: str, array: Any, rows: int, fits: bool, others: str) -> None:
+    if not fits:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must have shape ({rows},){others} to match the "
+            f"{rows} rows of A"
+        )
+
+
+def _check_shapes(arrays: dict[str, Any], name: str, code: int) -> None:
+    rows, columns = arrays["A"].shape
+    check_shape((min(rows, 1), columns) if rows and columns else (rows, columns))
+    target, weight = arrays[name], arrays.get("sample_weight")
+    fits, others = target.shape == (rows,), ""
+    if code == LOGISTIC:
+        fits |= target.shape == (rows, 1)
+    elif code != CUSTOM:
+        fits |= target.ndim == 2 and len(target) == rows and target.size > 0
+        others = f" or ({rows}, outputs)"
+    _refuse_shape(name, target, rows, fits, others)
+    if weight is not None and weight.ndim == 0:
+        as_weights(weight, 1)
+    elif weight is not None:
+        _refuse_shape("sample_weight", weight, rows, weight.shape == (rows,), "")
+
+
+def _spans(array: Any) -> list[tuple[int, int]]:
+    return list(itertools.pairwise(itertools.accumulate(map(int, array.chunks[0]), initial=0)))
+
+
+def _pieces(runner: Cluster | Local, array: Any, spans: list[tuple[int, int]]) -> list[list[Any]]:
+    """For each span of rows, the consecutive pieces of `array` that make it up."""
+    if array is None:
+        return [[] for _ in spans]
+    if not is_dask_array(array):
+        return [[array[start:stop] if array.ndim else array] for start, stop in spans]
+    own = _spans(array)
+    grid, ends, found = runner.handles(array).reshape(len(own), -1), [s[1] for s in own], []
+    for start, stop in spans:
+        pieces = []
+        for k in range(bisect.bisect_right(ends, start), bisect.bisect_left(ends, stop) + 1):
+            first, last = own[k]
+            if own[k] == (start, stop) and grid.shape[1] == 1:
+                pieces.append(grid[k, 0])
+            elif first < last:
+                # A task of its own, so that the piece travels to the matrix and not the reverse.
+                bounds = max(start - first, 0), stop - first
+                pieces.append(runner.submit(cut, *bounds, list(grid[k])))
+        found.append(pieces)
+    return found
+
+
+def _raise_first(answers: Iterable[Any]) -> None:
+    for answer in answers:
+        if isinstance(answer, ValueError):
+            raise answer
+
+
+def _classes(summaries: list[Summary], rows: int) -> NDArray[Any]:
+    """As in memory, a class whose rows all have zero weight is left out."""
+    try:
+        if len({summary.labels.dtype.kind in "biuf" for summary in summaries}) > 1:
+            raise TypeError("NumPy would turn the numbers into text")
+        labels = np.unique(np.concatenate([summary.labels for summary in summaries]))
+    except TypeError:
+        raise ValueError(
+            "y has labels that cannot be sorted, in different blocks; use only numbers or only text"
+        ) from None
+    if len(labels) > 2:
+        refuse_measurements(labels, rows)
+    classes = np.unique(np.concatenate([summary.weighted_labels for summary in summaries]))
+    if len(classes) < 2:
+        where = " in the rows where sample_weight is positive" if len(labels) > 1 else ""
+        raise ValueError(f"y has only one class ({classes[0]}){where}; at least two are needed")
+    return classes
+
+
+class DaskSource(Source):
+    """A problem in blocks of whole rows."""
+
+    def __init__(self, A: Any, y: Any, loss: Any, terms: Terms, name: str) -> None:
+        code = loss_code(loss)
+        delta = as_threshold(terms.delta, code)
+        flags = as_flag("fit_intercept", terms.fit_intercept), as_flag("parallel", terms.parallel)
+        if code == CUSTOM:
+            compile_loss(loss)  # a fault is reported from here, not from a worker
+        if A.ndim != 2:
+            check_shape(A.shape)
+        self._runner = choose_runner(A)
+        named = {"A": A, name: y, "sample_weight": terms.sample_weight, "offset": terms.offset}
+        arrays = _started(self._runner, named)
+        _check_shapes(arrays, name, code)
+        rows, columns = map(int, arrays["A"].shape)
+        self.l2, offset = as_penalty(terms.l2, columns), arrays.get("offset")
+        if offset is not None:
+            fits = offset.ndim == 0 or (offset.ndim <= 2 and len(offset) == rows and offset.size)
+            _refuse_shape("offset", offset, rows, fits, f" or ({rows}, outputs)")
+
+        self._blocks = self._make_blocks(arrays, name, loss)
+        summaries = self._runner.each("check", summarise, self._blocks)
+        _raise_first(summaries)
+        weighted = [summary.weighted_rows for summary in summaries]
+        if not any(weighted):
+            as_weights(0.0, 1)  # raises, with the cause
+        self._fullest = self._blocks[int(np.argmax(weighted))]
+
+        self.classes, self.is_matrix = None, arrays[name].ndim == 2
+        outputs = int(arrays[name].size) // rows
+        if code == LOGISTIC:
+            self.classes = _classes(summaries, rows)
+            self.is_matrix = len(self.classes) > 2
+            code, outputs = (MULTINOMIAL, len(self.classes)) if self.is_matrix else (LOGISTIC, 1)
+        if offset is not None and offset.ndim == 2:
+            fits = offset.shape[1] == outputs
+            _refuse_shape("offset", offset, rows, fits, f" or ({rows}, {outputs})")
+        self._setting = Setting(code, delta, outputs, self.classes, *flags)
+        entries = sum(summary.entries for summary in summaries)
+        sparse, has_offset = any(summary.sparse for summary in summaries), offset is not None
+        self.shape = Shape(
+            rows, columns, entries, outputs, code, flags[0], has_offset, sparse, SWEEPS
+        )
+
+    def _make_blocks(self, arrays: dict[str, Any], name: str, loss: Any) -> list[Any]:
+        runner, A = self._runner, arrays["A"]
+        filled = [(k, span) for k, span in enumerate(_spans(A)) if span[0] < span[1]]
+        spans, tiles = [span for _, span in filled], runner.handles(A)
+        vectors = [_pieces(runner, arrays.get(n), spans) for n in (name, "sample_weight", "offset")]
+        blocks = []
+        for (k, (start, stop)), *pieces in zip(filled, *vectors, strict=True):
+            layout = Layout(start, (stop - start, int(A.shape[1])), name, loss)
+            task = functools.partial(make_block, layout)
+            blocks.append(runner.submit(task, list(tiles[k]), *pieces))
+        return runner.keep(blocks)
+
+    def _ask(self, blocks: list[Any], method: str, *arguments: Any) -> list[Any]:
+        return self._runner.each(method, operator.methodcaller(method, *arguments), blocks)
+
+    def _seen_from(self, origin: Origin) -> Model:
+        blocks = Blocks(self._runner, self._blocks, self._fullest)
+        data: Any = Sweeper(blocks, self._setting, origin)
+        totals = np.empty((self.shape.outputs, WIDTH))
+        return Model(data, self.shape, origin, padded_penalty(self.l2), data.delta, totals)
+
+    def model(self, own_units: bool) -> Model:
+        chosen = self._ask([self._fullest], "origin", self._setting, own_units)[0]
+        origin = Origin(*map(np.array, chosen))
+        if self.shape.sparse and self.shape.fit_intercept:
+            # Only a column that every row stores can be shifted.
+            first, *others = self._ask(self._blocks, "far_columns")
+            origin.shift.fill(0.0)
+            for column in set(first).intersection(*others):
+                origin.shift[column] = min((far[column] for far in (first, *others)), key=abs)
+        return self._seen_from(origin)
+
+    def plain_model(self) -> Model:
+        return self._seen_from(plain_origin(self.shape.columns, self.shape.outputs))
+
+    def refuse_bad_entries(self) -> None:
+        _raise_first(self._ask(self._blocks, "bad_entry"))

@@ -1,0 +1,134 @@
+"""A linear operator as `A`.
+
+The objective is a function of the predictions, and that function is itself a linear model whose
+matrix is the identity. So the ordinary kernels run on that model, between a product with A on
+the way in and one with its adjoint on the way out.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from adaagm_fast._compile.simd import Array, padded
+from adaagm_fast._kernels.curvature import Point
+from adaagm_fast._kernels.passes import evaluate, survey
+from adaagm_fast._kernels.statistics import movement, residual_histogram
+from adaagm_fast._model.model import PRODUCTS, Model, padded_penalty
+from adaagm_fast._sources.memory import MemorySource, Source, Terms
+from adaagm_fast._sources.products import FEW_COLUMNS, Columns, Products, examine
+from adaagm_fast._validation.inputs import as_flag, as_penalty
+
+# A product's cost is unknown. The plan takes it for that of an FFT, in entries for each element.
+_ENTRIES_PER_ELEMENT = 64
+_MOST_FORMED = 2**22  # entries: as many as a metric may always have
+
+
+class _Chain:
+    """One model's sweeps, by the chain rule. `inner` is the model over the predictions."""
+
+    def __init__(self, columns: Columns, inner: Model) -> None:
+        self._columns, self._inner = columns, inner
+        self._rows, self._count = columns.products.rows, columns.products.columns
+        self._outputs = inner.shape.outputs
+        self._z, self._slopes = np.zeros((2, self._outputs, inner.l2.size))
+
+    def sweep(self, kernel: Any, *arguments: Any) -> None:
+        steps: dict[Any, Any] = {
+            evaluate: self._evaluate,
+            survey: self._survey,
+            movement: self._movement,
+            residual_histogram: self._histogram,
+        }
+        # A step that overflows is the method's to take back.
+        with np.errstate(over="ignore", invalid="ignore"):
+            steps[kernel](*arguments)
+
+    def _push(self, x: Array, intercepts_only: bool = False) -> Array:
+        """The inner model's point: the products, then the intercept."""
+        for z, own in zip(self._z, x.reshape(self._outputs, -1), strict=True):
+            if not intercepts_only:
+                z[: self._rows] = self._columns.forward(own[: self._count])
+            z[self._rows] = own[self._count]
+        return self._z.reshape(-1)
+
+    def _pull(self, gradient: Array) -> None:
+        gradient.fill(0.0)
+        for slopes, own in zip(self._slopes, gradient.reshape(self._outputs, -1), strict=True):
+            own[: self._count] = self._columns.adjoint(slopes[: self._rows])
+            own[self._count] = slopes[self._rows]
+
+    def _evaluate(self, x: Array, old: int, new: int, outputs: tuple[Array, Array]) -> None:
+        gradient, totals = outputs
+        evaluate(self._inner.data, self._push(x), old, new, (self._slopes.reshape(-1), totals))
+        self._pull(gradient)
+
+    def _survey(
+        self, x: Array, point: Point, at_null: bool, outputs: tuple[Array, Array, Array]
+    ) -> None:
+        gradient, totals, moments = outputs
+        slopes = self._slopes.reshape(-1)[: None if gradient.size else 0]
+        inner, half = np.empty((len(moments), self._inner.l2.size)), len(moments) // 2
+        survey(self._inner.data, self._push(x, True), point, at_null, (slopes, totals, inner))
+        if gradient.size:
+            self._pull(gradient)
+        if half:
+            moments.fill(0.0)
+            moments[:, self._count] = inner[:, self._rows]
+            # The identity's column sums are the rows' curvatures.
+            sums, centred = moments[:, : self._count], self._inner.shape.fit_intercept
+            self._columns.moments(inner[:half, : self._rows], centred, sums[:half], sums[half:])
+
+    def _movement(self, step: Array, *rest: Any) -> None:
+        movement(self._inner.data, self._push(step), *rest)
+
+    def _histogram(self, *arguments: Any) -> None:
+        residual_histogram(self._inner.data, *arguments)
+
+
+def open_operator(A: Any, y: Any, loss: Any, terms: Terms, name: str) -> Source:
+    products = Products(A)
+    if products.columns > FEW_COLUMNS or products.rows * products.columns > _MOST_FORMED:
+        return _OperatorSource(products, y, loss, terms, name)
+    # The columns' scales would take as many products, and a matrix allows every metric and check.
+    columns = examine(products, np.ones(products.rows), False)
+    matrix = np.column_stack([columns.forward(unit) for unit in np.eye(products.columns)])
+    return MemorySource(matrix, y, loss, terms, name)
+
+
+class _OperatorSource(Source):
+    """A problem whose matrix is known through its products alone."""
+
+    def __init__(self, products: Products, y: Any, loss: Any, terms: Terms, name: str) -> None:
+        rows, columns = products.rows, products.columns
+        self.l2 = as_penalty(terms.l2, columns)
+        as_flag("parallel", terms.parallel)  # the products' threads are the operator's own affair
+        identity = scipy.sparse.identity(rows, format="csr")
+        inner = MemorySource(identity, y, loss, terms._replace(l2=0.0, parallel=False), name)
+        self._inner, self.classes, self.is_matrix = inner, inner.classes, inner.is_matrix
+        entries = min(rows * columns, _ENTRIES_PER_ELEMENT * (rows + columns))
+        self.shape = inner.shape._replace(
+            columns=columns, entries=entries, sparse=False, access=PRODUCTS
+        )
+        weight = inner.problem.weight if inner.problem.weight.size else np.ones(rows)
+        self._columns = examine(products, weight, self.shape.fit_intercept)
+
+    def _around(self, inner: Model, columns: Columns) -> Model:
+        shift = np.zeros(padded(self.shape.columns + 1))
+        shift[: self.shape.columns] = columns.shift
+        data: Any = _Chain(columns, inner)
+        origin, l2 = inner.origin._replace(shift=shift), padded_penalty(self.l2)
+        return inner._replace(data=data, shape=self.shape, origin=origin, l2=l2)
+
+    def model(self, own_units: bool) -> Model:
+        return self._around(self._inner.model(own_units), self._columns)
+
+    def plain_model(self) -> Model:
+        count = self.shape.columns
+        columns = Columns(self._columns.products, np.zeros(count), np.ones(count, bool))
+        return self._around(self._inner.plain_model(), columns)
+
+    def refuse_bad_entries(self) -> None:
+        """Every product has been checked already."""

@@ -1,0 +1,141 @@
+"""Whatever a user brings as `A`, as one of the three formats that the kernels read."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from adaagm_fast._api.csr import Csr
+from adaagm_fast._compile.simd import padded
+from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
+from adaagm_fast._kernels.matrix import Matrix
+from adaagm_fast._kernels.sparse import ONES, PLAIN, Sparse
+from adaagm_fast._kernels.structure import all_ones
+from adaagm_fast._validation.arrays import as_array, as_floats, non_finite_error, read_only
+from adaagm_fast._validation.limits import check_shape
+from adaagm_fast._validation.sparse import checked_csr
+
+_SEARCH_CHUNK = 1 << 20  # entries: a search for NaN needs about a megabyte
+
+
+def as_matrix(A: Any) -> Matrix:
+    """Check all but the values' finiteness, and copy only what the kernels cannot read in place."""
+    if type(A) is not np.ndarray:
+        if isinstance(A, Csr):
+            return _sparse(A, "csr")
+        if scipy.sparse.issparse(A):
+            return _sparse(A, A.format)
+        pandas = sys.modules.get("pandas")
+        if pandas is not None and isinstance(A, pandas.DataFrame):
+            return _from_frame(A, pandas)
+        A = as_array("A", A)
+        if A.ndim == 0:
+            kind = type(A.item()).__name__
+            raise ValueError(f"A must be a 2-D array or a sparse matrix, not of type {kind}")
+    check_shape(A.shape)
+    return _dense(as_floats("A", A))
+
+
+def _sparse(A: Any, layout: str) -> Sparse:
+    values, indices, indptr, (rows, columns) = checked_csr(A, layout)
+    reading = ONES if all_ones(values) else PLAIN
+    return Sparse(values, indices, indptr, rows, columns, np.zeros(padded(columns + 1)), reading)
+
+
+def _spaced_rows(array: NDArray[Any]) -> tuple[NDArray[Any], int] | None:
+    """The memory under an array whose rows are contiguous, and their spacing, or else None."""
+    rows, columns = array.shape
+    stride, misfit = divmod(array.strides[0], array.itemsize)
+    if misfit or stride < columns or (array.strides[1] != array.itemsize and columns > 1):
+        return None
+    span = (rows - 1) * stride + columns
+    return read_only(as_strided(array, (span,), (array.itemsize,))), stride
+
+
+def _dense(array: NDArray[Any]) -> RowMajor | ColumnMajor:
+    rows, columns = array.shape
+    shift = np.zeros(padded(columns + 1))
+    flags = array.flags
+    if not flags.c_contiguous and flags.aligned:
+        if flags.f_contiguous:
+            return ColumnMajor(read_only(array.T), rows, rows, columns, shift)
+        if lines := _spaced_rows(array):
+            return RowMajor(*lines, rows, columns, shift)
+        if lines := _spaced_rows(array.T):
+            return ColumnMajor(*lines, rows, columns, shift)
+    return RowMajor(read_only(array), columns, rows, columns, shift)
+
+
+def _from_frame(frame: Any, pandas: Any) -> Matrix:
+    check_shape(frame.shape)
+    dtypes = set(frame.dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        # Without a dtype, booleans beside numbers would come out as Python objects.
+        return _dense(as_floats("A", frame.to_numpy(None if len(dtypes) == 1 else np.float64)))
+    if all(
+        isinstance(dtype, pandas.SparseDtype)
+        and dtype.subtype.kind in "biuf"
+        and dtype.fill_value is not pandas.NA
+        and dtype.fill_value == 0
+        for dtype in dtypes
+    ):
+        return _sparse(_sparse_columns(frame), "csc")
+    table = np.empty(frame.shape, order="F")
+    for j, (label, column) in enumerate(frame.items()):
+        table[:, j] = _column_as_floats(column, j, label)
+    return _dense(table)
+
+
+def _column_as_floats(column: Any, j: int, label: Any) -> NDArray[Any]:
+    return as_floats("A", np.asarray(column), lambda i: f"A[{i}, {j}] (column {label!r})")
+
+
+def _sparse_columns(frame: Any) -> Csr:
+    """The frame's CSC arrays. pandas' own conversion fails on columns of mixed types."""
+    columns = [column.array for _, column in frame.items()]
+    data = np.concatenate([column.sp_values for column in columns])
+    indices = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
+    indptr = np.cumsum([0, *(column.npoints for column in columns)])
+    return Csr(
+        data, indices, indptr.astype(indices.dtype if len(data) < 2**31 else int), frame.shape
+    )
+
+
+def refuse_bad_entries(matrix: Matrix) -> None:
+    """Raise for the first entry, row by row, that is NaN or infinite. Return if there is none."""
+    found = _bad_sparse_entry(matrix) if isinstance(matrix, Sparse) else _bad_dense_entry(matrix)
+    if found is not None:
+        row, column, value = found
+        raise non_finite_error("A", f"A[{row}, {column}]", value)
+
+
+def _bad_sparse_entry(matrix: Sparse) -> tuple[int, int, float] | None:
+    for start in range(0, len(matrix.values), _SEARCH_CHUNK):
+        finite = np.isfinite(matrix.values[start : start + _SEARCH_CHUNK])
+        if not finite.all():
+            position = start + int(finite.argmin())
+            row = int(np.searchsorted(matrix.indptr, position, side="right")) - 1
+            return row, int(matrix.indices[position]), matrix.values[position]
+    return None
+
+
+def _bad_dense_entry(matrix: RowMajor | ColumnMajor) -> tuple[int, int, float] | None:
+    size = matrix.values.itemsize
+    strides = (matrix.stride * size, size)
+    table = as_strided(
+        matrix.values,
+        (matrix.rows, matrix.columns),
+        strides if isinstance(matrix, RowMajor) else strides[::-1],
+    )
+    step = max(1, _SEARCH_CHUNK // matrix.columns)
+    for start in range(0, matrix.rows, step):
+        finite = np.isfinite(table[start : start + step])
+        if not finite.all():
+            row, column = divmod(int(finite.argmin()), matrix.columns)
+            return start + row, column, table[start + row, column]
+    return None
