@@ -63,6 +63,7 @@ def test_the_statuses_keep_their_numbers():
 
 def test_the_fields_of_a_result():
     fields = {"x", "intercept", "fun", "optimality", "success", "status", "message", "nit", "nfev"}
+    fields.add("gap")
     A, y = [[0.0], [1.0], [2.0], [3.0]], [0, 1, 0, 1]
     assert set(adaagm_fast.least_squares(A, y)) == fields
     assert set(adaagm_fast.huber(A, y)) == fields | {"delta"}

@@ -70,7 +70,9 @@ class LinearEstimator(BaseEstimator):
 
     def _source(self, X: Any, y: Any, loss: str, l2: float, weight: Any, delta: Any = None) -> Any:
         terms = Terms(delta, l2, self.fit_intercept, weight, None, self.parallel)
-        return open_source(X, y, loss, terms, "y")
+        source = open_source(X, y, loss, terms, "y")
+        source.labels = getattr(self, "feature_names_in_", None)
+        return source
 
     def _last_fit(self, outputs: int, columns: int) -> NDArray[np.float64] | None:
         """For a warm start, a column for each output. None if the shapes have changed."""
@@ -91,6 +93,7 @@ class LinearEstimator(BaseEstimator):
             raise
         if monitor.outcome is not Status.CONVERGED:
             advice = _ADVICE.get(monitor.outcome, results.MESSAGES[monitor.outcome])
+            advice += result.message.removeprefix(results.MESSAGES[Status.STOPPED])
             progress = f"iteration {result.nit}, optimality {result.optimality:.1e}"
             warnings.warn(f"{type(self).__name__}: {advice} ({progress})", FitWarning, stacklevel=3)
         return result

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.problems import as_start, refuse_faults
-from adaagm_fast._api.results import Result, report
+from adaagm_fast._api.results import PROVED, UNAFFORDABLE, UNPROVED, Result, name_direction, report
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._linear.answers import Answers, new_answers, write_answer
 from adaagm_fast._linear.driver import Request, solve_whole
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail, with_penalty
 from adaagm_fast._linear.solve import advance, has_ended, user_point
 from adaagm_fast._linear.start import Solve, begin, prepare
-from adaagm_fast._losses.registry import HUBER
+from adaagm_fast._losses.registry import CUSTOM, HUBER
+from adaagm_fast._method.status import NO_MINIMISER
 from adaagm_fast._metrics.plan import brief_iterations
 from adaagm_fast._model.model import user_value
 from adaagm_fast._sources.memory import MemorySource, Source
@@ -30,9 +32,13 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor) -> Resul
     extra: dict[str, Any] = {"delta": delta} if source.shape.loss == HUBER else {}
     if source.classes is not None:
         extra["classes"] = source.classes.copy()
-    status, fun, optimality, nit, nfev, _ = answers.outcomes[i].tolist()
+    status, fun, optimality, nit, nfev, gap = answers.outcomes[i].tolist()
     outcome = int(status), fun, optimality, int(nit), int(nfev)
-    return report(outcome, monitor, x, intercept if source.shape.fit_intercept else 0.0, **extra)
+    intercept = intercept if source.shape.fit_intercept else 0.0
+    said = PROVED if gap < math.inf else UNPROVED if source.shape.loss == CUSTOM else UNAFFORDABLE
+    if status == NO_MINIMISER:
+        extra["direction"] = name_direction(answers.separating[i], source.labels)
+    return report(outcome, monitor, x, intercept, gap, said, **extra)
 
 
 def _watch(source: Source, solve: Solve, monitor: Monitor) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
+from collections.abc import Sequence
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -51,6 +53,24 @@ MESSAGES = {
         "An argument was refused inside prange, where nothing can be raised. The warning names it."
     ),
 }
+PROVED = "The optimality is within tol, and duality proves that fun is within gap of the minimum."
+UNPROVED = "The optimality is within tol. Nothing was proved about the distance from the minimum."
+UNAFFORDABLE = (
+    "The optimality is within tol, but no proof of the distance from the minimum was affordable. "
+    "Any l2 > 0 brings one."
+)
+_NAMED_COLUMNS = 8
+
+
+def name_direction(separating: Array, labels: Sequence[Any] | None) -> str:
+    """A sentence, after a space, on the entries that are not 0. The last is the intercept's."""
+    used = np.flatnonzero(separating[:-1]).tolist()
+    names = [str(j) if labels is None else repr(str(labels[j])) for j in used[:_NAMED_COLUMNS]]
+    if len(used) > len(names):
+        names.append(f"... ({len(used):,} in all)")
+    parts = [f"column{'s' * (len(used) > 1)} {', '.join(names)}"] if used else []
+    parts += ["the intercept"] if separating[-1] else []
+    return f" The direction in which it falls uses {' and '.join(parts)}." if parts else ""
 
 
 class ConvergenceWarning(UserWarning):
@@ -70,6 +90,8 @@ class Result(OptimizeResult):
         The objective's value.
     optimality : float
         A relative measure of the gradient.
+    gap : float
+        An upper bound on `fun` minus the minimum, proved by duality; ``inf`` without a proof.
     success : bool
         Whether the solve converged, with ``optimality <= tol``.
     status : Status
@@ -82,6 +104,12 @@ class Result(OptimizeResult):
         With ``history=True``: ``fun``, ``optimality``, ``step``, ``smoothness`` and ``restart``,
         each with an entry for the start and one for every iteration.
     """
+
+    def __new__(cls, *args: Any, **fields: Any) -> Result:
+        result = super().__new__(cls)
+        if not args and not fields:  # a pickle fills it in, and one of release 0.1.0 has no gap
+            result["gap"] = math.inf
+        return result
 
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
@@ -131,19 +159,23 @@ def report(
     monitor: Monitor,
     x: Array,
     intercept: Any,
+    gap: float = math.inf,
+    success_message: str = MESSAGES[Status.CONVERGED],
+    direction: str = "",
     **extra: Any,
 ) -> Result:
     """The result for a run's status, value, optimality and counts. A failure gives a warning."""
     code, fun, optimality, nit, nfev = outcome
     status = monitor.status(code)
     result = Result(
-        message=MESSAGES[status],
+        message=success_message if status is Status.CONVERGED else MESSAGES[status] + direction,
         success=status is Status.CONVERGED,
         status=status,
         fun=fun,
         x=x,
         intercept=intercept,
         optimality=optimality,
+        gap=gap,
         nit=nit,
         nfev=nfev,
         **extra,

@@ -53,9 +53,9 @@ _SHARED = """l2 : float or array_like of shape (columns,)
     progress : bool
         Whether to show a progress bar. Needs tqdm."""
 _RESULT = """OptimizeResult
-        With ``x``, ``intercept``, ``fun``, ``optimality``, ``success``, ``status``, ``message``,
-        ``nit`` and ``nfev``. Inside ``@njit`` it is a named tuple. A run that ends without
-        success gives a `ConvergenceWarning`."""
+        With ``x``, ``intercept``, ``fun``, ``optimality``, ``gap``, ``success``, ``status``,
+        ``message``, ``nit`` and ``nfev``. Inside ``@njit`` it is a named tuple, without ``gap``
+        and ``message``. A run that ends without success gives a `ConvergenceWarning`."""
 
 
 def _documented(solver: Solver) -> Solver:

@@ -68,6 +68,7 @@ class Source(abc.ABC):
     shape: Shape
     l2: NDArray[Any]  # a penalty for each column
     classes: NDArray[Any] | None
+    labels: Any = None  # the columns' names, if they have any
     is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
 
     @abc.abstractmethod
@@ -90,6 +91,7 @@ class MemorySource(Source):
         """`name` is what the caller calls y."""
         code, address, self.classes = loss_code(loss), 0, None
         matrix, delta = as_matrix(A), as_threshold(terms.delta, code)
+        self.labels = getattr(A, "columns", None)
         weight = as_weights(terms.sample_weight, matrix.rows)
         if code == LOGISTIC:
             target, self.classes = as_labels(y, matrix.rows, weight)
