@@ -8,6 +8,7 @@ from adaagm_fast._api.options import as_options
 from adaagm_fast._api.problems import as_start, open_source
 from adaagm_fast._linear.solve import advance, best_value, has_ended
 from adaagm_fast._linear.start import begin, prepare
+from adaagm_fast._method.state import epoch, progress, secants
 from adaagm_fast._sources.memory import Terms
 from asv_benchmarks.compare.catalogue import PROBLEMS
 from asv_benchmarks.compare.problem import Problem
@@ -26,14 +27,14 @@ def descend(problem: Problem, stage: int, goal: float) -> tuple[int, float]:
     # The stages in between are not options, so they are set in the solver's own state.
     start = prepare(source.model(True))
     model, search, metrics = begin(start, settings, as_start(None, source), 1)
-    state, plan = search.run.state[0], search.plan[0]
+    run, plan = search.run, search.plan[0]
     if stage == 2:
-        state["memory"], state["quadratic"], state["must_probe"] = 0, False, True
+        secants(run).memory, secants(run).quadratic, epoch(run).must_probe = 0, False, True
     if stage < 4:
         plan["fixed_cost"] = plan["qr_cost"] = math.inf
     while not has_ended(search) and best_value(model, search) > goal:
         metrics = advance(model, search, metrics, 0.0, math.inf)
-    return int(state["nfev"]), best_value(model, search)
+    return int(progress(run).nfev), best_value(model, search)
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from scipy.special import expit
 from adaagm_fast import Parameters, Stepper, minimize
 from adaagm_fast._api.options import as_options
 from adaagm_fast._method import reverse_communication as dialogue
+from adaagm_fast._method import state
 from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS
 
 pytestmark = pytest.mark.filterwarnings("ignore::adaagm_fast.ConvergenceWarning")
@@ -164,15 +165,17 @@ def epochs_of(case, evaluations):
     size = len(case.x0)
     handle, _owner, x = dialogue.begin(case.x0, as_options(tol=0).settings)
     run = dialogue.take_apart(handle)[0]
-    s, pairs, epochs = run.state[0], run.pairs, []
+    q, pairs, epochs = state.secants(run), run.pairs, []
     for _ in range(evaluations):
         assert dialogue.tell(handle, *case.fun(x), np.inf)
-        if s["steps"] == 1:
-            rows = pairs.order[: s["kept"]]
+        if state.epoch(run).steps == 1:
+            rows = pairs.order[: q.kept]
             steps, changes = pairs.steps[rows, :size], pairs.changes[rows, :size]
-            inverse = naive.bfgs_inverse(s["scale"] * np.eye(size), steps, changes)
-            epoch = SimpleNamespace(inverse=inverse, s0=s["step"], steps=steps, changes=changes)
-            epoch.scale, epoch.x, epoch.directions = s["scale"], [run.last_x[:size].copy()], []
+            inverse = naive.bfgs_inverse(q.scale * np.eye(size), steps, changes)
+            epoch = SimpleNamespace(
+                inverse=inverse, s0=state.iteration(run).step, steps=steps, changes=changes
+            )
+            epoch.scale, epoch.x, epoch.directions = q.scale, [run.last_x[:size].copy()], []
             epochs.append(epoch)
         epochs[-1].directions.append(run.direction[:size].copy())
         epochs[-1].x.append(x.copy())

@@ -12,7 +12,7 @@ from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.handles import POINT
+from adaagm_fast._method.opaque_pointer import POINT
 from adaagm_fast._method.reverse_communication import own_copy, tell
 
 PAIR_WANTED = "fun must return (value, gradient), or jac must be a function that gives the gradient"

@@ -17,6 +17,7 @@ from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail, 
 from adaagm_fast._linear.solve import advance, has_ended, user_point
 from adaagm_fast._linear.start import Solve, begin, prepare
 from adaagm_fast._losses.registry import CUSTOM, HUBER
+from adaagm_fast._method.state import points
 from adaagm_fast._method.status import NO_MINIMISER
 from adaagm_fast._metrics.plan import brief_iterations
 from adaagm_fast._model.model import user_value
@@ -44,7 +45,7 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor) -> Resul
 def _watch(source: Source, solve: Solve, monitor: Monitor) -> None:
     model, search, scale = solve.model, solve.search, 1.0
     if monitor.is_watching:
-        values = search.outputs[search.run.state[0]["old_slot"]]
+        values = search.outputs[points(search.run).old_slot]
         scale = user_value(model.origin, values) / values.sum() if values.sum() else 1.0
 
     def point(x: Array) -> Array:

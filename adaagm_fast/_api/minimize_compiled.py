@@ -16,7 +16,7 @@ from adaagm_fast._api.options_compiled import compiled_options
 from adaagm_fast._api.results import Solution
 from adaagm_fast._api.stepper_compiled import WRONG_LENGTH, check_start, solution_of
 from adaagm_fast._compile.jit import OPTIONS
-from adaagm_fast._method.handles import POINT
+from adaagm_fast._method.opaque_pointer import POINT
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._method.reverse_communication import begin, conclude
 

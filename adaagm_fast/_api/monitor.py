@@ -12,10 +12,10 @@ import numpy as np
 from adaagm_fast._api.options import Options
 from adaagm_fast._api.progress import ProgressBar
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.epochs import settle
-from adaagm_fast._method.state import ANCHOR, Run, State
+from adaagm_fast._method.epochs import interrupt
+from adaagm_fast._method.optimality import Norm
+from adaagm_fast._method.state import START, Run, epoch, iteration, points, progress
 from adaagm_fast._method.status import MAX_ITER, RUNNING, Status
-from adaagm_fast._method.stopping import Norm
 
 _SLICE = 0.05  # seconds: Ctrl-C feels instant, and the returns to Python cost nothing
 _STATUSES = {int(status): status for status in Status} | {RUNNING: Status.STOPPED}
@@ -33,15 +33,15 @@ class _History:
     def __init__(self) -> None:
         self._rows: list[list[float]] = []
 
-    def add(self, s: State, value: float) -> None:
+    def add(self, run: Run, value: float) -> None:
         if self._rows:
             # The step from an iterate is known only once it has been taken.
-            restarted = s["steps"] == 1 and s["nit"] > 1
-            self._rows[-1][2:] = s["taken_step"], s["smoothness"], restarted
-        self._rows.append([value, s["optimality"], math.nan, math.nan, False])
+            restarted = epoch(run).steps == 1 and progress(run).nit > 1
+            self._rows[-1][2:] = iteration(run).taken_step, iteration(run).smoothness, restarted
+        self._rows.append([value, points(run).optimality, math.nan, math.nan, False])
 
-    def refine_last(self, s: State, value: float) -> None:
-        self._rows[-1][:2] = value, s["optimality"]
+    def refine_last(self, run: Run, value: float) -> None:
+        self._rows[-1][:2] = value, points(run).optimality
 
     def arrays(self) -> dict[str, Array]:
         columns = np.array(self._rows, float).reshape(-1, 5).T.copy()
@@ -100,31 +100,28 @@ class Monitor:
                 self._report(run, point, value_scale)
             except StopIteration:
                 self._end(run, norm, Status.STOPPED)
-        if monotonic() >= self.deadline and run.state[0]["status"] == RUNNING:
+        if monotonic() >= self.deadline and progress(run).status == RUNNING:
             self._end(run, norm, Status.MAX_TIME)
 
     def _report(self, run: Run, point: Callable[[Array], Any], value_scale: float) -> None:
-        s = run.state[0]
-        if s["nfev"] == 0:
+        s = progress(run)
+        if s.nfev == 0:
             return
-        nit, value = int(s["nit"]), float(s["value"]) * value_scale
+        nit, value = int(s.nit), float(points(run).value) * value_scale
         is_new, self._nit = nit > self._nit, nit
         if self._bar is not None:
-            self._bar.update(nit, float(s["best_optimality"]))
+            self._bar.update(nit, float(points(run).best_optimality))
         if self._history is not None:
             if is_new:
-                self._history.add(s, value)
-            elif s["phase"] == ANCHOR and s["status"] != RUNNING:
-                self._history.refine_last(s, value)
+                self._history.add(run, value)
+            elif epoch(run).phase == START and s.status != RUNNING:
+                self._history.refine_last(run, value)
         if is_new and nit > 0 and self.options.callback is not None:
             # A run that is about to confirm a computed point has set the iterate aside.
-            x = run.y if s["waiting"] else run.x
+            x = run.y if epoch(run).waiting else run.x
             self.options.callback(Iterate(point(x), value, nit))
 
     def _end(self, run: Run, norm: Norm, cause: Status) -> None:
-        s = run.state[0]
         if self._cause is Status.MAX_ITER:
             self._cause = cause
-        s["max_iter"] = min(s["max_iter"], s["nit"])
-        if not s["waiting"]:
-            settle(run, norm)
+        interrupt(run, norm)

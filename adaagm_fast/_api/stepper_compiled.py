@@ -30,7 +30,7 @@ from adaagm_fast._api.stepper import ENDED, Stepper
 from adaagm_fast._compile.jit import OPTIONS, kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import is_finite
-from adaagm_fast._method.handles import OWNER, POINT
+from adaagm_fast._method.opaque_pointer import OWNER, POINT
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._method.reverse_communication import (
     Dialogue,

@@ -10,6 +10,7 @@ from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._linear.search import Search
 from adaagm_fast._linear.solve import best_value
+from adaagm_fast._method.state import points, progress
 from adaagm_fast._model.model import Model, to_user
 
 # The columns of `Answers.outcomes`.
@@ -35,10 +36,14 @@ def new_answers(solves: int, columns: int, outputs: int) -> Answers:
 
 @portable
 def write_answer(answers: Answers, i: int, model: Model, search: Search) -> None:
-    s, outcome = search.run.state[0], answers.outcomes[i]
+    s, outcome = progress(search.run), answers.outcomes[i]
     to_user(model.origin, search.run.best_x, answers.coefficients[i], answers.intercepts[i])
     for k in range(model.shape.outputs):
         answers.thresholds[i, k] = model.delta[k] * model.origin.unit[k]
-    outcome[STATUS], outcome[FUN] = s["status"], best_value(model, search)
-    outcome[OPTIMALITY], outcome[NIT], outcome[NFEV] = s["best_optimality"], s["nit"], s["nfev"]
+    outcome[STATUS], outcome[FUN] = s.status, best_value(model, search)
+    outcome[OPTIMALITY], outcome[NIT], outcome[NFEV] = (
+        points(search.run).best_optimality,
+        s.nit,
+        s.nfev,
+    )
     outcome[GAP] = math.inf

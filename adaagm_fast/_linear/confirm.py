@@ -19,8 +19,10 @@ from adaagm_fast._linear.rebuild import Metrics, rebuild
 from adaagm_fast._linear.runaway import has_run_away, is_unsettled, misses_rows
 from adaagm_fast._linear.search import NULL_VALUE, REFERENCE, Search
 from adaagm_fast._losses.registry import CUSTOM
-from adaagm_fast._method.epochs import end_epoch, resume
-from adaagm_fast._method.status import CONVERGED, MAX_TIME, NO_MINIMISER, ROUNDING, RUNNING
+from adaagm_fast._method.epochs import drop_pairs, resume
+from adaagm_fast._method.state import epoch, points, progress, secants
+from adaagm_fast._method.status import CONVERGED, MAX_TIME, NO_MINIMISER, ROUNDING
+from adaagm_fast._method.stopping import end_run, reopen
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, Base, apply_metric
 from adaagm_fast._metrics.plan import NEGLIGIBLE, build_cost
 from adaagm_fast._model.model import Model, Shape, sums_to_zero
@@ -55,7 +57,7 @@ def _relative_gap(search: Search, shape: Shape, step: Array, strict: bool) -> fl
     With `strict`, a decrease that dwarfs the value that is left counts for less.
     """
     run, outputs, size = search.run, search.outputs, step.size // shape.outputs
-    values, worst, together = outputs[run.state[0].best_slot], 0.0, 0.0
+    values, worst, together = outputs[points(run).best_slot], 0.0, 0.0
     for k in range(shape.outputs):
         together += outputs[NULL_VALUE, k] - values[k]
     for k in range(shape.outputs):
@@ -73,7 +75,7 @@ def _relative_gap(search: Search, shape: Shape, step: Array, strict: bool) -> fl
 @kernel
 def _part_left(search: Search) -> float:
     """The largest part of its null value that an output has left."""
-    values, most = search.outputs[search.run.state[0].best_slot], 0.0
+    values, most = search.outputs[points(search.run).best_slot], 0.0
     for k in range(len(values)):
         most = larger(most, values[k] / search.outputs[NULL_VALUE, k] if values[k] else 0.0)
     return most
@@ -109,10 +111,10 @@ def _metric_for_check(
     model: Model, search: Search, metrics: Metrics, doubtful: bool, deadline: float
 ) -> Metrics:
     """The best metric that the check can afford, built at the best point."""
-    p, s, rows = search.plan[0], search.run.state[0], float(model.shape.rows)
+    p, s, rows = search.plan[0], progress(search.run), float(model.shape.rows)
     if (p["exists"] and not doubtful) or (p["exact"] and p["quadratic"]):
         return metrics
-    budget = NEGLIGIBLE + _SHARE * s["nfev"] * p["step_cost"]
+    budget = NEGLIGIBLE + _SHARE * s.nfev * p["step_cost"]
     required = doubtful or (p["unpenalised"] and not is_regression(model.shape.loss))
     insists = doubtful or (required and p["probes"] > 0 and not sums_to_zero(model.shape))
     for _ in range(2):  # the first round may only find the light columns
@@ -147,7 +149,7 @@ def _newton_step(model: Model, search: Search, metrics: Metrics, step: Array) ->
 @kernel
 def _gap_by_progress(search: Search) -> float:
     """The last stretch's decrease shows how much a gradient of a given size was hiding."""
-    p, s, gained = search.plan[0], search.run.state[0], 0.0
+    p, s, gained = search.plan[0], points(search.run), 0.0
     if p.kind != DIAGONAL or not p.earlier_optimality > s.best_optimality:
         return 0.0
     for k in range(search.outputs.shape[1]):
@@ -163,24 +165,23 @@ def _gap_by_progress(search: Search) -> float:
 def _conclude(search: Search, gap: float, stalled: bool) -> None:
     """Accept the point, or go on to a lower target."""
     run, tol = search.run, search.plan[0].tol
-    s, gap = run.state[0], larger(_gap_by_progress(search), gap)
+    s, gap = progress(run), larger(_gap_by_progress(search), gap)
     if stalled:
-        s.status = CONVERGED if s.best_optimality <= tol and gap <= tol else ROUNDING
-    elif s.best_optimality > tol:
+        end_run(run, CONVERGED if points(run).best_optimality <= tol and gap <= tol else ROUNDING)
+    elif points(run).best_optimality > tol:
         resume(run, search.norm, tol)
     elif gap > tol * tol:
         lower = larger(0.5 * tol / math.sqrt(gap), _TIGHTEN)
-        resume(run, search.norm, lower * smaller(s.target, s.best_optimality))
+        resume(run, search.norm, lower * smaller(s.target, points(run).best_optimality))
 
 
 @kernel
 def _polish(search: Search) -> None:
     """One more Newton step, which refines the last one's rounding error."""
-    s = search.run.state[0]
+    s = progress(search.run)
     search.plan[0].polishes += 1
-    if not s.restarting:
-        end_epoch(search.run)
-    s.status, s.kept = RUNNING, 0
+    drop_pairs(search.run)
+    reopen(search.run, s.target)
 
 
 @portable
@@ -224,8 +225,8 @@ def _is_lost(model: Model, search: Search) -> bool:
 @portable
 def confirm(model: Model, search: Search, metrics: Metrics, deadline: float) -> Metrics:
     """Judge a run that has met its target or stalled. It ends for good, or is RUNNING again."""
-    p, s, shape = search.plan[0], search.run.state[0], model.shape
-    stalled = bool(s["status"] == ROUNDING or s["best_optimality"] == 0.0)
+    p, s, shape = search.plan[0], progress(search.run), model.shape
+    stalled = bool(s.status == ROUNDING or points(search.run).best_optimality == 0.0)
     step = empty(search.run.x.size)
     is_bounded = not (p["unpenalised"] or (p["quadratic"] and p["exact"]))
     if is_bounded and _penalty_bounds_gap(search, shape, model.l2, step):
@@ -244,7 +245,7 @@ def confirm(model: Model, search: Search, metrics: Metrics, deadline: float) -> 
     if may_separate and misses_rows(model, search, metrics):
         metrics = rebuild(model, search, metrics, FACTOR, float(shape.rows), deadline)
     if may_separate and has_run_away(model, search, metrics):
-        s["status"] = NO_MINIMISER
+        end_run(search.run, NO_MINIMISER)
         return metrics
     gap = _newton_step(model, search, metrics, step)
     if _wants_qr(search, gap, doubtful, stalled):
@@ -252,19 +253,19 @@ def confirm(model: Model, search: Search, metrics: Metrics, deadline: float) -> 
         metrics = rebuild(model, search, metrics, FACTOR, 0.0, deadline)
         gap = _newton_step(model, search, metrics, step)
     if (doubtful or may_separate) and deadline < math.inf and seconds() > deadline:
-        s["status"] = MAX_TIME  # the metric that the check needs may be unfinished
+        end_run(search.run, MAX_TIME)  # the metric that the check needs may be unfinished
         return metrics
 
     if probes and is_unsettled(model, search, step, stalled):
         return metrics
-    may_polish = p["quadratic"] and p["exact"] and s["memory"] > 0 and not stalled
-    may_polish = may_polish and p["polishes"] < _MAX_POLISHES and s["nit"] < s["max_iter"]
+    may_polish = p["quadratic"] and p["exact"] and secants(search.run).memory > 0 and not stalled
+    may_polish = may_polish and p["polishes"] < _MAX_POLISHES and s.nit < s.max_iter
     if may_polish and _part_moving(search, shape, step, float(p["tol"])) > 0.0:
         _polish(search)
     else:
         _conclude(search, gap, stalled)
-    if s["status"] == CONVERGED and doubtful and _is_lost(model, search):
-        s["status"] = ROUNDING
-    if p["by_qr"] and s["precondition"]:
+    if s.status == CONVERGED and doubtful and _is_lost(model, search):
+        end_run(search.run, ROUNDING)
+    if p["by_qr"] and epoch(search.run).precondition:
         _clear_unused(search)
     return metrics

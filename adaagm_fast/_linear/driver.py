@@ -8,16 +8,17 @@ from typing import NamedTuple
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import glue
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._linear.answers import NIT, Answers, write_answer
 from adaagm_fast._linear.null_model import UNDERFLOW
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail
 from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.solve import advance, has_ended
 from adaagm_fast._linear.start import Solve, Start, begin, prepare
-from adaagm_fast._method.epochs import settle
+from adaagm_fast._method.epochs import interrupt
 from adaagm_fast._method.parameters import Settings
+from adaagm_fast._method.state import progress
 from adaagm_fast._method.status import MAX_ITER, MAX_TIME, RUNNING
+from adaagm_fast._method.stopping import end_run, limit_iterations
 from adaagm_fast._model.model import new_model, set_penalty
 from adaagm_fast._model.problem import Problem, choose_origin
 
@@ -34,17 +35,16 @@ class Request(NamedTuple):
 def _complete(solve: Solve, request: Request, deadline: float) -> Metrics:
     """Run to the end, or until the request's iterations are spent."""
     search, metrics, late = solve.search, solve.metrics, False
-    s = search.run.state[0]
-    s.max_iter = smaller(s.max_iter, request.iterations)
+    s = progress(search.run)
+    limit_iterations(search.run, request.iterations)
     while not has_ended(search):
         if not late and s.status == RUNNING and deadline < math.inf and seconds() >= deadline:
-            s.max_iter, late = s.nit, True
-            if not s.waiting:
-                settle(search.run, search.norm)
+            interrupt(search.run, search.norm)
+            late = True
         else:
             metrics = advance(solve.model, search, metrics, deadline, deadline)
     if late and s.status == MAX_ITER:
-        s.status = MAX_TIME
+        end_run(search.run, MAX_TIME)
     return metrics
 
 

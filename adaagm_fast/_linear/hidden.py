@@ -18,6 +18,7 @@ from adaagm_fast._kernels.curvature import Point
 from adaagm_fast._kernels.matrix import copy_row
 from adaagm_fast._kernels.passes import survey
 from adaagm_fast._linear.search import REFERENCE, Search
+from adaagm_fast._method.state import points, progress
 from adaagm_fast._metrics.metric import from_moments
 from adaagm_fast._model.model import PRODUCTS, Model
 
@@ -69,7 +70,7 @@ def _ordinary_shares(model: Model, search: Search, scale: Array) -> Array:
     """
     work = zeros((4, scale.size))
     if model.shape.access != PRODUCTS:
-        spent = search.run.state[0]["nfev"] * search.plan[0]["step_cost"]
+        spent = progress(search.run).nfev * search.plan[0]["step_cost"]
         count = larger(int(_EFFORT * spent / (_ENTRY_COST * scale.size)), _LEAST_ROWS)
         count = smaller(count, _MOST_ROWS)
         sample_shares(model.data, model.l2, scale, model.shape.rows, count, (work,))
@@ -104,7 +105,7 @@ def _keep_least(scales: Array) -> None:
 def current_shares(model: Model, search: Search) -> Array:
     """The shares of the curvature at the best point, in the output that has most. One pass."""
     x, moments = search.run.best_x, zeros((2 * model.shape.outputs, model.l2.size))
-    point = Point(int(search.run.state[0]["best_slot"]), 0.0)
+    point = Point(int(points(search.run).best_slot), 0.0)
     survey(model.data, x, point, False, (x[:0], model.totals, moments))
     scales = from_moments(model, moments).scale
     _keep_least(scales)

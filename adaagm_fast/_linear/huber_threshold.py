@@ -7,9 +7,23 @@ import numpy as np
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._compile.vectors import copy, larger, smaller
 from adaagm_fast._kernels.statistics import residual_histogram
-from adaagm_fast._linear.search import FIRST_DELTA, LAST_DELTA, LAST_MISS, REFERENCE, Search
+from adaagm_fast._linear.null_model import fill_norm, survey_null
+from adaagm_fast._linear.search import (
+    FIRST_DELTA,
+    LAST_DELTA,
+    LAST_MISS,
+    NULL_VALUE,
+    REFERENCE,
+    Search,
+)
+from adaagm_fast._losses.registry import VALUE
+from adaagm_fast._method.epochs import resume, start_over
+from adaagm_fast._method.state import points, progress
+from adaagm_fast._method.status import CONVERGED
+from adaagm_fast._method.stopping import limit_iterations
+from adaagm_fast._metrics.metric import from_moments
 from adaagm_fast._model.model import Model
 
 # 1.345 gives 95% efficiency on normal noise, whose median size is 0.67449 standard deviations.
@@ -24,6 +38,10 @@ _FLOOR = 1e-11
 _RESOLUTION = 1e-7
 _MOST_CHANGE = 30.0  # in a round: after a larger fall, few rows would lie inside the threshold
 _MOST_STRETCH = 20.0
+ROUGH = 1e-3  # the loosest target while the threshold is still moving
+_FINER = 0.1  # times tol: the threshold is known less well than the residuals are
+_LEAST_THRESHOLD_TOL = 1e-11
+_MAX_ROUNDS = 100
 
 
 @kernel
@@ -95,3 +113,28 @@ def allow_for_rounding(delta: Array, search: Search) -> None:
         outputs[REFERENCE, k] *= factor
         for j in range(weight.shape[1]):
             weight[k, j] /= factor
+
+
+@portable
+def move_threshold(model: Model, search: Search) -> None:
+    """Solve again with the threshold that the residuals ask for, until it stays."""
+    run, p, outputs = search.run, search.plan[0], search.outputs
+    s, tol = progress(run), larger(p["tol"], _LEAST_THRESHOLD_TOL)
+    target = float(_FINER * p["tol"])
+    wanted = robust_thresholds(model, int(points(run).best_slot))
+    miss = next_thresholds(model.delta, wanted, outputs[FIRST_DELTA], outputs, tol)
+    p["rounds"] += 1
+    if miss > tol:
+        null = survey_null(model)
+        fill_norm(null, from_moments(model, null.moments), search.norm, outputs[REFERENCE])
+        allow_for_rounding(model.delta, search)
+        for k in range(model.shape.outputs):
+            outputs[NULL_VALUE, k] = null.totals[k, VALUE]
+        copy(run.best_x, run.x)
+        start_over(run, float(larger(target, ROUGH * smaller(miss * miss, 1.0))))
+        if p["rounds"] >= _MAX_ROUNDS:
+            limit_iterations(run, s.nit)
+    elif s.status == CONVERGED and points(run).best_optimality > target:
+        resume(run, search.norm, target)
+    else:
+        p["moving"] = False

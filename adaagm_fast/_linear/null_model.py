@@ -21,7 +21,7 @@ from adaagm_fast._losses.registry import (
     SLOPE,
     VALUE,
 )
-from adaagm_fast._method.stopping import Norm, gradient_norm
+from adaagm_fast._method.optimality import Norm, gradient_norm
 from adaagm_fast._metrics.metric import LEAST_CURVATURE, Metric, remove_class_means
 from adaagm_fast._model.model import Model, Shape, sums_to_zero
 

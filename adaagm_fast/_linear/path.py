@@ -13,8 +13,11 @@ from adaagm_fast._linear.null_model import inspect
 from adaagm_fast._linear.rebuild import refactor
 from adaagm_fast._linear.start import Solve, Start, first_look, is_lower, new_solve
 from adaagm_fast._losses.registry import NO_SLOT, VALUE
+from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.parameters import Settings
+from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED
+from adaagm_fast._method.stopping import count_evaluation
 from adaagm_fast._model.model import (
     Model,
     Shape,
@@ -55,7 +58,7 @@ def may_follow(solve: Solve, l2: Array) -> bool:
     penalised = False
     for j in range(l2.size):
         penalised |= l2[j] > 0.0
-    return bool(penalised and solve.search.run.state[0]["status"] == CONVERGED)
+    return bool(penalised and progress(solve.search.run).status == CONVERGED)
 
 
 @portable
@@ -104,8 +107,8 @@ def follow(start: Start, settings: Settings, earlier: Solve, trail: Trail) -> So
     """Begin where the trail points, or else, in no pass, where the `earlier` solve ended."""
     model, old, old_plan = start.model, earlier.search.run, earlier.search.plan[0]
     solve = new_solve(start, settings, int(old_plan["solves"]) - 1)
-    search, run, slot = solve.search, solve.search.run, int(old.state[0]["best_slot"])
-    s, totals, change = run.state[0], zeros(model.totals.shape), empty(model.l2.size)
+    search, run, slot = solve.search, solve.search.run, int(points(old).best_slot)
+    totals, change = zeros(model.totals.shape), empty(model.l2.size)
     for k in range(model.shape.outputs):
         totals[k, VALUE] = earlier.search.outputs[slot, k]
     add_multiple(model.l2, -1.0, earlier.model.l2, change)
@@ -120,12 +123,13 @@ def follow(start: Start, settings: Settings, earlier: Solve, trail: Trail) -> So
     if extrapolated and is_lower(model.totals, totals):
         slot, totals = 1 - slot, model.totals
     else:
-        s["nfev"] += int(extrapolated)
+        if extrapolated:
+            count_evaluation(run)
         copy(old.best_x, run.x)
         copy(run.work, run.gradient)
-    s["new_slot"], s["best_slot"] = slot, 1 - slot
+    use_slot(run, slot)
     first_look(search, totals)
     metrics = refactor(model, search, solve.metrics, earlier.metrics, earlier.search.plan)
-    since = old.state[0]["nfev"] - old_plan["built_at"]
+    since = progress(old).nfev - old_plan["built_at"]
     search.plan[0]["spent_before"] = old_plan["spent_before"] + since * old_plan["step_cost"]
     return Solve(model, search, metrics)

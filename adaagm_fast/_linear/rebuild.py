@@ -13,8 +13,8 @@ from adaagm_fast._kernels.curvature import Point
 from adaagm_fast._kernels.passes import survey
 from adaagm_fast._linear.search import Search
 from adaagm_fast._losses.registry import HUBER
-from adaagm_fast._method.secants import keep_newest
-from adaagm_fast._method.state import EPOCH_STEPS
+from adaagm_fast._method.epochs import note_new_diagonal, note_new_factor
+from adaagm_fast._method.state import EPOCH_STEPS, epoch, points, progress
 from adaagm_fast._metrics.cholesky import Sums, add_up, all_heavy, by_cholesky, by_qr, no_sums
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Metric, from_moments, softened
 from adaagm_fast._metrics.plan import build_cost, choose_split, note_build, price_factor
@@ -53,16 +53,19 @@ def _fresh_diagonal(model: Model, search: Search, old: Metric, point: Point) -> 
 def _install(search: Search, shape: Shape, kind: int, rows: float) -> bool:
     """Note a new metric, and say whether the epochs may change to it."""
     run, p = search.run, search.plan[0]
-    s = run.state[0]
+    s = progress(run)
     note_build(search.plan, run, kind)
     p.exact = kind != DIAGONAL and rows >= shape.rows
-    if not (s.precondition and (s.restart or s.nit == 0)) or (p.minimum_norm and kind == DIAGONAL):
+    if not (epoch(run).precondition and (epoch(run).restart or s.nit == 0)) or (
+        p.minimum_norm and kind == DIAGONAL
+    ):
         return False
-    if kind != DIAGONAL:
+    if kind == DIAGONAL:
+        note_new_diagonal(run)
+    else:
         # An epoch's later steps are short, so their pairs are as fresh as the factor.
-        keep_newest(run, EPOCH_STEPS - 1 if kind == FACTOR and not p.quadratic else 0)
-        s.scale = s.reach = 1.0
-    s.calibrated = kind != DIAGONAL and not sums_to_zero(shape) and (p.quadratic or kind != FACTOR)
+        kept = EPOCH_STEPS - 1 if kind == FACTOR and not p.quadratic else 0
+        note_new_factor(run, kept, not sums_to_zero(shape) and (p.quadratic or kind != FACTOR))
     return True
 
 
@@ -83,11 +86,11 @@ def rebuild(
 
     If the light columns are not known yet, they are found instead, which changes the plan's costs.
     """
-    p, s = search.plan[0], search.run.state[0]
+    p, s = search.plan[0], progress(search.run)
     if kind == FACTOR and p["unsplit"] and not p["by_qr"]:
         return _split(model, search, metrics)
-    far = model.shape.loss == HUBER and s["nit"] == 0
-    point = Point(int(s["best_slot"]), 1.0 if far else _OUTSIDE)
+    far = model.shape.loss == HUBER and s.nit == 0
+    point = Point(int(points(search.run).best_slot), 1.0 if far else _OUTSIDE)
     diagonal, sums, cost = metrics.diagonal, metrics.sums, build_cost(search.plan, rows)
     if kind != FACTOR and not p["quadratic"]:
         diagonal = _fresh_diagonal(model, search, diagonal, point)

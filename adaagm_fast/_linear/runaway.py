@@ -16,7 +16,9 @@ from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.search import Search
 from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._method.epochs import resume, start_over
+from adaagm_fast._method.state import epoch, points
 from adaagm_fast._method.status import NO_MINIMISER, ROUNDING
+from adaagm_fast._method.stopping import end_run
 from adaagm_fast._metrics.cholesky import DAMPING
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, Base, apply_metric
 from adaagm_fast._model.model import Model, sums_to_zero
@@ -38,7 +40,7 @@ _SUMS = CONTESTED + 1
 @portable
 def _moves(model: Model, search: Search, direction: Array) -> Array:
     sums = zeros(_SUMS)
-    movement(model.data, direction, int(search.run.state[0]["best_slot"]), _SETTLED, (sums,))
+    movement(model.data, direction, int(points(search.run).best_slot), _SETTLED, (sums,))
     return sums
 
 
@@ -146,8 +148,8 @@ def _leap(model: Model, search: Search, step: Array) -> int:
     run, shares, part = search.run, current_shares(model, search), zeros(step.size)
     if count_below(shares, HIDDEN) == 0:
         return _IN_VIEW
-    s = run.state[0]
-    may_leap = s["restart"] and s["precondition"] and search.plan[0]["probes"] < _MAX_PROBES
+    s = epoch(run)
+    may_leap = s.restart and s.precondition and search.plan[0]["probes"] < _MAX_PROBES
     for way in _OUTWARDS, _EITHER_WAY, _INWARDS:
         _hidden_part(shares, run.best_x, step, way, part)
         sums = _moves(model, search, part)
@@ -169,8 +171,8 @@ def _is_blind(model: Model, search: Search) -> bool:
 @portable
 def _is_separating(model: Model, search: Search, sums: Array) -> bool:
     """Whether the move that `sums` describe raises some margins for free and lowers none."""
-    p, s = search.plan[0], search.run.state[0]
-    if _is_blind(model, search) and s["best_optimality"] <= _EXHAUSTED:
+    p, s = search.plan[0], points(search.run)
+    if _is_blind(model, search) and s.best_optimality <= _EXHAUSTED:
         return _runs_off(sums, _LEANING)
     # Rounding may be about to hide the direction, which would then look settled.
     is_fragile = p["weak"] or p["by_qr"] or _is_blind(model, search)
@@ -181,19 +183,18 @@ def _is_separating(model: Model, search: Search, sums: Array) -> bool:
 def _follow_up(model: Model, search: Search, step: Array, hidden: bool, stalled: bool) -> bool:
     """Go on, or give a verdict, after a step that moves predictions far. False to accept."""
     run, p, custom = search.run, search.plan[0], model.shape.loss == CUSTOM
-    s, sums = run.state[0], _free_moves(model, search, -1.0, step)
+    s, sums = points(run), _free_moves(model, search, -1.0, step)
     is_free, is_separated = sums[FAR] > 0, False
     if is_free and not custom:
         is_separated = not hidden and _is_separating(model, search, sums)
         is_separated = is_separated or _only_helps(_free_moves(model, search, 1.0, run.best_x), 0.0)
     is_last = stalled or p["probes"] >= (_MAX_CUSTOM_PROBES if custom else _MAX_PROBES)
     if is_separated or (is_last and is_free and (custom or _runs_off(sums, _LEANING))):
-        s["status"] = NO_MINIMISER
+        end_run(run, NO_MINIMISER)
     elif not is_last:
-        s["idle"] = 0
-        resume(run, search.norm, _TIGHTEN * float(s["best_optimality"]))
+        resume(run, search.norm, _TIGHTEN * float(s.best_optimality))
     elif is_free or hidden:
-        s["status"] = ROUNDING
+        end_run(run, ROUNDING)
     else:
         return False
     return True

@@ -10,9 +10,9 @@ from adaagm_fast._compile.jit import driver, kernel
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._losses.registry import BREGMAN, NO_SLOT, VALUE
 from adaagm_fast._method.epochs import move, observe
-from adaagm_fast._method.state import Run
+from adaagm_fast._method.optimality import Norm
+from adaagm_fast._method.state import Run, epoch, points, progress, secants
 from adaagm_fast._method.status import RUNNING
-from adaagm_fast._method.stopping import Norm
 from adaagm_fast._metrics.metric import Base, Metric, apply_metric
 from adaagm_fast._metrics.plan import KEEP, wanted_metric
 from adaagm_fast._model.model import Model, measure
@@ -33,7 +33,7 @@ class Search(NamedTuple):
 def take_in(search: Search, totals: Array) -> None:
     """Hand the method the sums of a pass at `run.x`."""
     value = bregman = 0.0
-    slot = search.run.state[0].new_slot
+    slot = points(search.run).new_slot
     for k in range(len(totals)):
         search.outputs[slot, k] = totals[k, VALUE]
         value += totals[k, VALUE]
@@ -45,20 +45,18 @@ def take_in(search: Search, totals: Array) -> None:
 def iterate(model: Model, search: Search, metric: Metric, until: float) -> int:
     """Run until the end, the time `until`, or the need for a metric, whose kind is returned."""
     run, base = search.run, Base(model.data, model.shape, metric)
-    s = run.state[0]
-    while s["status"] == RUNNING:
-        if s["restarting"]:
+    s, e, p, q = progress(run), epoch(run), points(run), secants(run)
+    while s.status == RUNNING:
+        if e.restarting:
             kind = wanted_metric(search.plan, run, model.shape)
             if kind != KEEP:
                 return kind
         move(run, apply_metric, base)
         # A quadratic's divergence follows from its gradients, which saves storing predictions.
-        if s["quadratic"]:
+        if q.quadratic:
             measure(model, run.x, run.x, (NO_SLOT, NO_SLOT), run.gradient)
         else:
-            measure(
-                model, run.x, run.last_x, (int(s["old_slot"]), int(s["new_slot"])), run.gradient
-            )
+            measure(model, run.x, run.last_x, (int(p.old_slot), int(p.new_slot)), run.gradient)
         take_in(search, model.totals)
         if until < math.inf and seconds() >= until:
             break

@@ -13,7 +13,7 @@ from adaagm_fast._kernels.columns import shift_full_columns
 from adaagm_fast._kernels.curvature import Point
 from adaagm_fast._kernels.passes import survey
 from adaagm_fast._linear.confirm import first_target
-from adaagm_fast._linear.huber_threshold import robust_thresholds
+from adaagm_fast._linear.huber_threshold import ROUGH, robust_thresholds
 from adaagm_fast._linear.null_model import (
     NULL_SLOT,
     OFF_CENTRE,
@@ -32,9 +32,11 @@ from adaagm_fast._linear.search import (
     take_in,
 )
 from adaagm_fast._losses.registry import LEAST_SQUARES, NO_SLOT, VALUE
+from adaagm_fast._method.best_point import use_slot
+from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import new_run
-from adaagm_fast._method.stopping import Norm
+from adaagm_fast._method.stopping import count_evaluation, set_target
 from adaagm_fast._metrics.cholesky import no_sums
 from adaagm_fast._metrics.metric import (
     DIAGONAL,
@@ -54,8 +56,6 @@ from adaagm_fast._model.model import (
     sums_to_zero,
 )
 from adaagm_fast._model.problem import AUTOMATIC, Origin
-
-ROUGH = 1e-3  # the loosest target while the threshold is still moving
 
 
 class Start(NamedTuple):
@@ -147,7 +147,7 @@ def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
         active = diagonal_metric(identity[:1], identity[1:])
     plan[0]["moving"] = start.automatic
     target = first_target(shape, plan)
-    run.state[0]["target"] = larger(target, ROUGH) if start.automatic else target
+    set_target(run, larger(target, ROUGH) if start.automatic else target)
     return Solve(model, search, Metrics(active, diagonal, diagonal, no_sums(integer_zeros(0))))
 
 
@@ -194,12 +194,11 @@ def begin(start: Start, settings: Settings, given: tuple[Array, Array], solves: 
         if settings.precondition:
             _tidy_start(shape, search.norm, run.x)
         measure(model, run.x, run.x, (NO_SLOT, 1 - NULL_SLOT), run.gradient)
-        s = run.state[0]
         if is_binding or is_lower(model.totals, null.totals):
-            s["new_slot"], s["best_slot"] = 1 - NULL_SLOT, NULL_SLOT
+            use_slot(run, 1 - NULL_SLOT)
             first_look(search, model.totals)
             return solve
-        s["nfev"] += 1
+        count_evaluation(run)
     copy(null.x, run.x)
     copy(null.gradient, run.gradient)
     first_look(search, null.totals)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from adaagm_fast._compile.jit import inlined, kernel
 from adaagm_fast._compile.simd import WIDTH, load, splat, store, total
 from adaagm_fast._compile.vectors import larger
-from adaagm_fast._method.secants import next_row
+from adaagm_fast._method.quasi_newton import next_row
 from adaagm_fast._method.state import Run
 from adaagm_fast._method.status import BAD_GRADIENT, NOT_CONVEX, RUNNING
 

@@ -18,13 +18,7 @@ import math
 from adaagm_fast._compile.jit import inlined, kernel
 from adaagm_fast._compile.simd import WIDTH, load, splat, store, total
 from adaagm_fast._method.parameters import Constants
-from adaagm_fast._method.state import STEP, Run, State
-
-
-@inlined
-def constants(s: State) -> Constants:
-    c = s.constants
-    return Constants(c[0], c[1], c[2], c[3], c[4], c[5])
+from adaagm_fast._method.state import Run, constants, epoch, iteration, points
 
 
 @inlined
@@ -61,23 +55,28 @@ def smoothness(run: Run) -> float:
     for j in range(0, run.x.size, WIDTH):
         change = load(run.gradient, j) - load(run.last_gradient, j)
         products += change * (load(run.work, j) - load(run.direction, j))
-    numerator, D = total(products), run.state[0].bregman
+    numerator, D = total(products), points(run).bregman
     return numerator / (2.0 * D) if numerator > 0.0 and D > 0.0 else 0.0
+
+
+@inlined
+def set_step(run: Run, step: float) -> None:
+    """Choose s_0, before an epoch starts."""
+    iteration(run).step = step
 
 
 @kernel
 def take_step(run: Run) -> None:
     """Move from x_k to x_{k+1}, given g_k in `run.gradient` and h_k in `run.work`."""
-    s = run.state[0]
-    p = constants(s)
-    if s.steps == 0:
+    s, p, is_first = iteration(run), constants(run), epoch(run).steps == 0
+    if is_first:
         s.t, s.smoothness = p.t0, math.nan
     else:
         s.smoothness = smoothness(run)
         s.step = _next_step(p, s.t, s.step, s.smoothness)
     t_next = _next_t(p, s.t)
     step, momentum, correction = s.step, (s.t - 1.0) / t_next, (p.gamma - 1.0) * s.t / t_next
-    previous_y = run.y if s.steps else run.x
+    previous_y = run.x if is_first else run.y
     for j in range(0, run.x.size, WIDTH):
         x, h = load(run.x, j), load(run.work, j)
         y = x - step * h
@@ -86,5 +85,4 @@ def take_step(run: Run) -> None:
         store(run.last_x, j, x)
         store(run.last_gradient, j, load(run.gradient, j))
         store(run.direction, j, h)
-    s.t, s.taken_step, s.phase = t_next, step, STEP
-    s.steps += 1
+    s.t, s.taken_step = t_next, step

@@ -10,11 +10,12 @@ from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, put
 from adaagm_fast._method.epochs import move, observe
-from adaagm_fast._method.handles import pack, unpack
+from adaagm_fast._method.opaque_pointer import pack, unpack
+from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
-from adaagm_fast._method.state import MAX_PAIRS, Run, new_run
+from adaagm_fast._method.state import MAX_PAIRS, Run, new_run, points, progress
 from adaagm_fast._method.status import MAX_TIME, RUNNING
-from adaagm_fast._method.stopping import Norm
+from adaagm_fast._method.stopping import end_run
 
 # A handle; its owner, which must outlive its use; and the point shown, which is a copy, so that
 # a write to it cannot harm the run.
@@ -28,7 +29,6 @@ def begin(x0: Array, settings: Settings) -> Dialogue:
     x, no_rows = np.empty(size), run.pairs.table[:0]
     for j in range(size):
         x[j] = run.x[j] = run.best_x[j] = x0[j]
-    run.state[0].best_value = math.nan
     handle, owner = pack((run, Norm(no_rows, no_rows, len(no_rows)), x))
     return handle, owner, x
 
@@ -53,7 +53,7 @@ def _identity(base: None, vector: Array) -> None:
 def proceed(handle: int) -> bool:
     """Show the next point and return True, or, if the run has ended, show the best."""
     run, _, x = unpack(handle)
-    running = run.state[0].status == RUNNING
+    running = progress(run).status == RUNNING
     if running:
         move(run, _identity, None)
     shown = run.x if running else run.best_x
@@ -72,7 +72,7 @@ def tell(handle: int, value: float, gradient: Array, until: float) -> bool:
     for j in range(len(x)):
         run.gradient[j] = gradient[j]
     observe(run, norm, value, math.nan)
-    if run.state[0].status != RUNNING or (until < math.inf and seconds() >= until):
+    if progress(run).status != RUNNING or (until < math.inf and seconds() >= until):
         return False
     return proceed(handle)
 
@@ -80,15 +80,15 @@ def tell(handle: int, value: float, gradient: Array, until: float) -> bool:
 @kernel
 def conclude(handle: int) -> None:
     """End the run after `tell` has returned False for a deadline."""
-    s = unpack(handle)[0].state[0]
-    if s.status == RUNNING:
-        s.status = MAX_TIME
+    run = unpack(handle)[0]
+    if progress(run).status == RUNNING:
+        end_run(run, MAX_TIME)
     proceed(handle)
 
 
 @kernel
 def has_ended(handle: int) -> bool:
-    return unpack(handle)[0].state[0].status != RUNNING
+    return progress(unpack(handle)[0]).status != RUNNING
 
 
 @kernel
@@ -97,8 +97,8 @@ def outcome(handle: int, x: Array) -> tuple[int, float, float, int, int]:
     run = unpack(handle)[0]
     for j in range(len(x)):
         put(x, j, at(run.best_x, j))
-    s = run.state[0]
-    return s.status, s.best_value, s.best_optimality, s.nit, s.nfev
+    s, p = progress(run), points(run)
+    return s.status, p.best_value, p.best_optimality, s.nit, s.nfev
 
 
 @allocating_kernel

@@ -1,63 +1,117 @@
-"""Everything that a run remembers. Its vectors are padded with zeros to whole SIMD lanes."""
+"""Everything that a run remembers. Its vectors are padded with zeros to whole SIMD lanes.
+
+Anyone may read a record, as in `progress(run).status`. Only the module that its docstring names
+writes it, once `new_run` has filled it.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.jit import allocating_kernel, inlined
+from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.parameters import ESTIMATE, Settings
+from adaagm_fast._method.parameters import ESTIMATE, Constants, Settings
 from adaagm_fast._method.status import RUNNING
 
 # What the point `run.x` is for: to start an epoch from, to estimate L_0, or the next iterate.
-ANCHOR, PROBE, STEP = range(3)
+START, PROBE, STEP = range(3)
 EPOCH_STEPS = 3  # the fewest steps in which the paper's step rule and momentum both act
 MAX_PAIRS = 12  # more pairs save few passes
 _RECENT_STEPS = 4  # a callback's curvature is the least of this many steps
 
-State = Any  # one record of the type below
-_FLOATS = (
-    # The paper's sequences, and the denominator D of L_k.
-    "t step taken_step smoothness bregman",
-    # The newest evaluated point. `above` is its value less the best, free of cancellation.
-    "value optimality above",
-    "best_value best_optimality best_norm safe_value",
-    # The epoch: its decrease so far, the decrease it owes, and the length of its first step.
-    "gain owed decrease_rate reach",
-    # The base metric's factor, and the asymmetry of the newest secant pair.
-    "scale asymmetry",
-    # Stopping.
-    "target lowest_value lowest_optimality first_value first_norm first_size",
-    # A callback's stop: the least reference, the largest curvature, the epoch's first optimality.
-    "norm_floor steepest epoch_optimality",
-)
-_INTEGERS = (
-    "status phase nit nfev max_iter steps",
-    # Secant pairs: the most to keep, those in the metric, and those from this epoch.
-    "memory kept fresh",
-    "idle failures mismatches fault fault_nit curvature_count",
-    # Where a linear model keeps the predictions of the previous, next and best points.
-    "old_slot new_slot best_slot",
-)
-_FLAGS = (
-    "restart precondition",
-    # Whether: f is known to be quadratic; the best point is computed, not evaluated; its
-    # gradient has drifted; the base metric has the Hessian's scale; s_0 must be probed.
-    "quadratic virtual drifted calibrated must_probe",
-    # Whether: an epoch starts at the best point now; `run.x` waits to be evaluated.
-    "restarting waiting",
-)
-_STATE = np.dtype(
-    [(name, np.float64) for name in " ".join(_FLOATS).split()]
-    + [("constants", np.float64, 6), ("curvatures", np.float64, _RECENT_STEPS)]
-    + [(name, np.int64) for name in " ".join(_INTEGERS).split()]
-    + [(name, np.bool_) for name in " ".join(_FLAGS).split()],
-    align=True,
-)
+
+class Iteration:
+    """The paper's sequences (iteration.py)."""
+
+    t: float
+    step: float  # s_k
+    taken_step: float  # the step that led to `run.x`
+    smoothness: float  # the L_k that chose it
+
+
+class Points:
+    """The newest evaluated point and the best one (best_point.py)."""
+
+    value: float
+    optimality: float
+    bregman: float  # the paper's D, from the point before
+    excess: float  # value - best_value, free of cancellation
+    best_value: float
+    best_optimality: float
+    best_norm: float  # of its gradient
+    decrease: float  # of the best value, in this epoch
+    safe_value: float  # at `run.safe_x`
+    # Where a linear model keeps the predictions of the newest, the next and the best point.
+    old_slot: int
+    new_slot: int
+    best_slot: int
+    computed: bool  # the best point comes from a quadratic's secant pairs, and is not evaluated
+    drifted: bool  # rounding may have spoilt a computed gradient
+
+
+class Secants:
+    """The quasi-Newton correction of the base metric (quasi_newton.py)."""
+
+    scale: float  # the base metric's factor
+    asymmetry: float  # of the newest pair with the epoch's others
+    memory: int  # the most pairs to keep
+    kept: int  # pairs in the metric
+    fresh: int  # pairs from this epoch
+    quadratic: bool  # f is known to be quadratic
+    calibrated: bool  # `scale` is right, and needs no fitting
+
+
+class Epoch:
+    """The stretch since the last restart (epochs.py)."""
+
+    first_length: float  # of the first step, where a Newton step has 1
+    sufficient: float  # the decrease that allows a restart
+    decrease_rate: float  # `sufficient` over the squared gradient norm; 0 before the first step
+    phase: int  # START, PROBE or STEP
+    steps: int
+    backtracks: int  # first steps abandoned in a row
+    restart: bool  # the user's option
+    precondition: bool  # the user's option
+    must_probe: bool  # s_0 is yet to be estimated
+    restarting: bool  # the next move starts an epoch at the best point
+    waiting: bool  # `run.x` is yet to be evaluated
+
+
+class Progress:
+    """The counts, and what the stop rule compares with (stopping.py)."""
+
+    target: float  # for the optimality
+    lowest_value: float
+    lowest_optimality: float
+    first_value: float
+    first_norm: float  # of the first gradient
+    first_size: float  # of the first point
+    status: int
+    nit: int
+    nfev: int
+    max_iter: int
+    idle: int  # iterations since the last new low, in value or optimality
+    fault: int  # the status that the last rejected step suggests, or 0
+    fault_nit: int
+    mismatches: int  # steps whose gradients contradicted their values
+
+
+class Curvature:
+    """What a callback's steps have shown of its scale (optimality.py)."""
+
+    norm_floor: float  # the least reference for the gradient's norm
+    steepest: float
+    epoch_optimality: float  # at the epoch's start
+    count: int  # of the curvatures noted in `run.curvatures`
+
+
+_RECORDS = Constants, Iteration, Points, Secants, Epoch, Progress, Curvature
+_STATE = np.dtype([(record.__name__, layout(record)) for record in _RECORDS], align=True)
 
 
 class Pairs(NamedTuple):
@@ -70,7 +124,7 @@ class Pairs(NamedTuple):
 
 
 class Run(NamedTuple):
-    state: Array  # one record
+    state: Array  # one of each record, in one allocation
     x: Array  # where the value and the gradient are wanted
     gradient: Array  # filled by the caller
     y: Array
@@ -80,31 +134,67 @@ class Run(NamedTuple):
     work: Array  # where the base metric is applied
     best_x: Array
     best_gradient: Array
-    safe_x: Array  # an evaluated point to fall back on when the best is virtual
+    safe_x: Array  # an evaluated point to fall back on when the best is computed
+    curvatures: Array  # along a callback's recent steps
     pairs: Pairs
+
+
+@inlined
+def constants(run: Run) -> Constants:
+    return fields(run.state["Constants"])
+
+
+@inlined
+def iteration(run: Run) -> Iteration:
+    return fields(run.state["Iteration"])
+
+
+@inlined
+def points(run: Run) -> Points:
+    return fields(run.state["Points"])
+
+
+@inlined
+def secants(run: Run) -> Secants:
+    return fields(run.state["Secants"])
+
+
+@inlined
+def epoch(run: Run) -> Epoch:
+    return fields(run.state["Epoch"])
+
+
+@inlined
+def progress(run: Run) -> Progress:
+    return fields(run.state["Progress"])
+
+
+@inlined
+def curvature(run: Run) -> Curvature:
+    return fields(run.state["Curvature"])
 
 
 @allocating_kernel
 def new_run(size: int, settings: Settings, memory: int, quadratic: bool) -> Run:
     """A run at zero in `size` (padded) unknowns that keeps up to `memory` secant pairs."""
-    state = np.zeros(1, _STATE)
-    s = state[0]
-    for i in range(len(settings.constants)):
-        s.constants[i] = settings.constants[i]
-    s.target, s.max_iter, s.step = settings.tol, settings.max_iter, settings.initial_step
-    s.restart, s.precondition = settings.restart, settings.precondition
-    s.memory = memory if s.restart and s.precondition else 0
-    s.quadratic = quadratic and s.memory > 0
-    s.must_probe = s.step == ESTIMATE and s.memory == 0
-    s.status, s.phase, s.waiting = RUNNING, ANCHOR, True
-    s.old_slot, s.best_slot = -1, 1
-    s.reach = s.scale = 1.0
-    s.lowest_value = s.lowest_optimality = s.safe_value = s.best_optimality = math.inf
-
-    rows = s.memory + EPOCH_STEPS if s.memory else 1
+    memory = memory if settings.restart and settings.precondition else 0
+    rows = memory + EPOCH_STEPS if memory else 1
     order = integer_zeros(rows)
     for row in range(rows):
         order[row] = row
     pairs = Pairs(empty((rows, size)), empty((rows, size)), order, empty((rows + 2, rows)))
-    v = zeros((10, size))
-    return Run(state, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], pairs)
+    state, v, recent = np.zeros(1, _STATE), zeros((10, size)), empty(_RECENT_STEPS)
+    run = Run(state, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], recent, pairs)
+
+    c, p, q, e, s = state[0].Constants, points(run), secants(run), epoch(run), progress(run)
+    c.gamma, c.beta, c.t0, c.m, c.omega, c.delta = settings.constants
+    iteration(run).step = settings.initial_step
+    p.best_value, p.best_optimality, p.safe_value = math.nan, math.inf, math.inf
+    p.old_slot, p.best_slot = -1, 1
+    q.scale, q.memory, q.quadratic = 1.0, memory, quadratic and memory > 0
+    e.restart, e.precondition = settings.restart, settings.precondition
+    e.first_length, e.phase, e.waiting = 1.0, START, True
+    e.must_probe = settings.initial_step == ESTIMATE and memory == 0
+    s.status, s.target, s.max_iter = RUNNING, settings.tol, settings.max_iter
+    s.lowest_value = s.lowest_optimality = math.inf
+    return run

@@ -15,7 +15,15 @@ from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._losses.registry import LEAST_SQUARES
-from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS, Run
+from adaagm_fast._method.state import (
+    EPOCH_STEPS,
+    MAX_PAIRS,
+    Run,
+    epoch,
+    iteration,
+    points,
+    progress,
+)
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE
 from adaagm_fast._model.model import IN_MEMORY, PRODUCTS, Shape
 
@@ -203,7 +211,7 @@ def choose_split(plan: Array, shape: Shape, heavy: int) -> bool:
 
 @kernel
 def note_build(plan: Array, run: Run, kind: int) -> None:
-    p, s = plan[0], run.state[0]
+    p, s = plan[0], progress(run)
     p.kind, p.built_at, p.spent_before = kind, s.nfev, 0.0
     for i in range(2):
         p.marks[i, 0], p.marks[i, 1] = s.nfev, s.lowest_optimality
@@ -212,7 +220,7 @@ def note_build(plan: Array, run: Run, kind: int) -> None:
 @kernel
 def _cost_ahead(plan: Array, run: Run) -> float:
     """What reaching the target will cost at the recent rate."""
-    p, s = plan[0], run.state[0]
+    p, s = plan[0], progress(run)
     marks, now = p.marks, s.lowest_optimality
     if s.nfev - marks[1, 0] >= larger(EPOCH_STEPS, (s.nfev - p.built_at) / 3):
         marks[0, 0], marks[0, 1] = marks[1, 0], marks[1, 1]
@@ -224,10 +232,10 @@ def _cost_ahead(plan: Array, run: Run) -> float:
 
 @kernel
 def _after_diagonal(plan: Array, run: Run, shape: Shape) -> int:
-    p, s = plan[0], run.state[0]
+    p, s = plan[0], progress(run)
     cost, since = build_cost(plan, p.least_rows), s.nfev - p.built_at
     # A sample's own noise makes it a worse metric than the diagonal, unless columns correlate.
-    p.correlated |= s.nit > 0 and s.step < _SHORT_STEP
+    p.correlated |= s.nit > 0 and iteration(run).step < _SHORT_STEP
     promising = p.correlated or p.least_rows >= shape.rows
     passes = _EXACT_PASSES if p.correlated or p.quadratic else _FEW_PASSES
     if (
@@ -236,7 +244,7 @@ def _after_diagonal(plan: Array, run: Run, shape: Shape) -> int:
         and cost <= passes * p.pass_cost * _uses(p) + NEGLIGIBLE / 10
     ):
         return p.best_kind
-    if since < EPOCH_STEPS or s.failures:
+    if since < EPOCH_STEPS or epoch(run).backtracks:
         return KEEP
     ahead, patient = _cost_ahead(plan, run), s.nit >= _PATIENCE
     due = (promising or patient) and 4 * s.nfev * p.step_cost >= cost
@@ -248,9 +256,9 @@ def _after_diagonal(plan: Array, run: Run, shape: Shape) -> int:
 
 @kernel
 def _after_factor(plan: Array, run: Run, shape: Shape) -> int:
-    p, s = plan[0], run.state[0]
+    p, s = plan[0], progress(run)
     since = s.nfev - p.built_at
-    if since < EPOCH_STEPS or s.failures:
+    if since < EPOCH_STEPS or epoch(run).backtracks:
         return KEEP
     ahead, spent = _cost_ahead(plan, run), since * p.step_cost
     if p.weak and p.exact and smaller(s.nfev * p.step_cost, ahead) > p.qr_cost:
@@ -276,11 +284,14 @@ def wanted_metric(plan: Array, run: Run, shape: Shape) -> int:
     the work still expected is more than its cost. None is renewed while a first step is being
     shortened, which that would undo.
     """
-    s = run.state[0]
-    if not s.precondition or (s.nit > 0 and not s.restart):
+    s = progress(run)
+    if not epoch(run).precondition or (s.nit > 0 and not epoch(run).restart):
         return KEEP
-    if s.best_optimality > _WELL_SHORT * s.target:
-        plan[0].earlier_value, plan[0].earlier_optimality = s.best_value, s.best_optimality
+    if points(run).best_optimality > _WELL_SHORT * s.target:
+        plan[0].earlier_value, plan[0].earlier_optimality = (
+            points(run).best_value,
+            points(run).best_optimality,
+        )
     if plan[0].kind == DIAGONAL:
         return _after_diagonal(plan, run, shape)
     return _after_factor(plan, run, shape)

@@ -10,7 +10,7 @@ import math
 from adaagm_fast._compile.jit import inlined, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, put, splat, store, total
 from adaagm_fast._compile.vectors import dot, length
-from adaagm_fast._method.state import EPOCH_STEPS, Pairs, Run
+from adaagm_fast._method.state import EPOCH_STEPS, Pairs, Run, secants
 
 _TILE = 2048  # entries of the one shared vector that stay in the first-level cache
 # Pairs less symmetric than this do not come from one quadratic, and are not conjugated.
@@ -60,7 +60,7 @@ def _scratch(pairs: Pairs) -> tuple[Array, Array]:
 @inlined
 def next_row(run: Run) -> int:
     """The row for the next pair. A long epoch keeps only its latest pairs."""
-    s = run.state[0]
+    s = secants(run)
     if s.fresh == EPOCH_STEPS:
         s.fresh = 0
     return at(run.pairs.order, s.kept + s.fresh)
@@ -72,7 +72,7 @@ def collect(run: Run, curvature: float) -> bool:
 
     An epoch's steps are nearly parallel. Made conjugate, they are worth as many separate ones.
     """
-    s, pairs = run.state[0], run.pairs
+    s, pairs = secants(run), run.pairs
     row, earlier = next_row(run), pairs.order[s.kept : s.kept + s.fresh]
     step, change = pairs.steps[row], pairs.changes[row]
     s.asymmetry = 0.0
@@ -115,17 +115,35 @@ def _drop_oldest(order: Array) -> None:
 
 @kernel
 def keep_newest(run: Run, count: int) -> None:
-    s = run.state[0]
+    s = secants(run)
     s.fresh = 0
     while s.kept > count:
         _drop_oldest(run.pairs.order)
         s.kept -= 1
 
 
+@inlined
+def discard_fresh(run: Run) -> None:
+    secants(run).fresh = 0
+
+
+@inlined
+def set_scale(run: Run, scale: float, calibrated: bool) -> None:
+    s = secants(run)
+    s.scale, s.calibrated = scale, calibrated
+
+
+@inlined
+def distrust_quadratic(run: Run) -> None:
+    """Treat f as any other function from here on, and drop the pairs."""
+    s = secants(run)
+    s.quadratic, s.calibrated, s.kept = False, False, 0
+
+
 @kernel
 def commit(run: Run) -> None:
     """Put this epoch's pairs into the metric, in place of the oldest."""
-    s, pairs = run.state[0], run.pairs
+    s, pairs = secants(run), run.pairs
     order, count = pairs.order, s.kept + s.fresh
     while count > s.memory:
         _drop_oldest(order)
@@ -140,13 +158,13 @@ def commit(run: Run) -> None:
 
 @inlined
 def newest_change(run: Run) -> Array:
-    return run.pairs.changes[run.pairs.order[run.state[0]["kept"] - 1]]
+    return run.pairs.changes[run.pairs.order[secants(run).kept - 1]]
 
 
 @kernel
 def rescale(run: Run) -> None:
     """Fit the base metric's factor to the newest pair, whose change it has mapped to `work`."""
-    s = run.state[0]
+    s = secants(run)
     row = run.pairs.order[s.kept - 1]
     curvature, square = run.pairs.table[row, row], dot(newest_change(run), run.work)
     scale = curvature / square
@@ -160,7 +178,7 @@ def rescale(run: Run) -> None:
 @kernel
 def before_base(run: Run) -> None:
     """The first half of work = inverse(M) @ gradient. The base metric comes next."""
-    s, pairs = run.state[0], run.pairs
+    s, pairs = secants(run), run.pairs
     order, (alpha, scaled), rows = pairs.order[: s.kept], _scratch(pairs), len(pairs.order)
     _project(pairs.steps, order, run.gradient, alpha)
     # Both triangular solves go by columns, so that their products do not wait for each other.
@@ -177,7 +195,7 @@ def before_base(run: Run) -> None:
 
 @kernel
 def after_base(run: Run) -> None:
-    s, pairs = run.state[0], run.pairs
+    s, pairs = secants(run), run.pairs
     order, (alpha, beta), rows = pairs.order[: s.kept], _scratch(pairs), len(pairs.order)
     _project(pairs.changes, order, run.work, beta)
     for j in range(len(order)):

@@ -18,9 +18,9 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from adaagm_fast._compile.linking import signature_of
+from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import DEFAULT_CONSTANTS, ESTIMATE, Settings
 from adaagm_fast._method.state import new_run
-from adaagm_fast._method.stopping import Norm
 
 OWNER, POINT = types.uint8[::1], types.float64[::1]
 

@@ -1,0 +1,92 @@
+"""How far a point is from optimal: its gradient's norm against a reference."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, splat, total
+from adaagm_fast._compile.vectors import larger, length, smaller
+from adaagm_fast._method.state import EPOCH_STEPS, Run, curvature, epoch, points, progress
+
+# A start within this relative distance of the minimiser does not tighten the stop any further.
+_WARM_START = 1e-4
+_EXPLAINED = 100.0  # a value within this many Newton decreases of zero may be heading there
+_GRADIENT_NOISE = 1e-14  # of the largest curvature times the size of x
+# A sudden fall may only mean that the steep directions are done. An epoch's first steps are
+# credited with no more than this, so that the next epoch tries the direction that is left.
+_CREDIBLE = 1e-4
+
+
+class Norm(NamedTuple):
+    """A linear model's gradient norm: the largest |weight * (g - mean * g[intercept])| of a row.
+
+    With no rows it stands for a callback's Euclidean norm.
+    """
+
+    weight: Array
+    mean: Array
+    intercept: int
+
+
+@kernel
+def gradient_norm(norm: Norm, gradient: Array) -> float:
+    outputs, size = norm.weight.shape
+    if outputs == 0:
+        return length(gradient)
+    largest = 0.0
+    for origin in range(0, outputs * size, size):
+        pull, squares = at(gradient, origin + norm.intercept), splat(0.0)
+        for j in range(origin, origin + size, WIDTH):
+            entry = load(gradient, j) - pull * load(norm.mean, j) if pull else load(gradient, j)
+            entry *= load(norm.weight, j)
+            squares += entry * entry
+        if math.isnan(total(squares)):
+            return math.nan
+        largest = larger(largest, total(squares))
+    return math.sqrt(largest)
+
+
+@inlined
+def is_callback(norm: Norm) -> bool:
+    return len(norm.weight) == 0
+
+
+@inlined
+def note_curvature(run: Run, along_step: float) -> None:
+    c = curvature(run)
+    if c.count == 0:
+        c.norm_floor = _WARM_START * along_step * progress(run).first_size
+    run.curvatures[c.count % len(run.curvatures)] = along_step
+    c.count += 1
+    c.steepest = larger(c.steepest, along_step)
+
+
+@inlined
+def note_epoch(run: Run) -> None:
+    curvature(run).epoch_optimality = points(run).best_optimality
+
+
+@kernel
+def _callback_optimality(run: Run, x: Array, value: float, gradient_length: float) -> float:
+    """The gradient is compared with the first one; with the recent curvature, so that a far start
+    cannot loosen the stop; and with the value, which shows flat directions not yet explored."""
+    c, size, least = curvature(run), larger(length(x), 1.0), math.inf
+    for i in range(smaller(len(run.curvatures), c.count)):
+        least = smaller(least, run.curvatures[i])
+    reference = smaller(larger(progress(run).first_norm, c.norm_floor), least * size)
+    # A minimum of zero leaves no value to compare with, and rounding leaves no gradient.
+    about_zero = abs(value) <= _EXPLAINED * gradient_length * (gradient_length / least)
+    if not about_zero and gradient_length > _GRADIENT_NOISE * c.steepest * size and value != 0.0:
+        reference = smaller(reference, abs(value) / size) if c.count else reference
+    measured, is_early = gradient_length / reference, 0 < epoch(run).steps <= EPOCH_STEPS
+    return larger(measured, _CREDIBLE * c.epoch_optimality) if is_early else measured
+
+
+@inlined
+def optimality(run: Run, norm: Norm, x: Array, value: float, gradient_length: float) -> float:
+    """A linear model's norm is relative already."""
+    if not is_callback(norm) or gradient_length == 0.0:
+        return gradient_length
+    return _callback_optimality(run, x, value, gradient_length)
