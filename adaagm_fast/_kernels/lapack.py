@@ -37,7 +37,7 @@ def _routine(library: str, name: str) -> Any:
     return fortran_routine(name, get_cython_function_address(f"scipy.linalg.{library}", name))
 
 
-_dsyrk, _dtrsv = (_routine("cython_blas", name) for name in ("dsyrk", "dtrsv"))
+_dgemm, _dsyrk, _dtrsv = (_routine("cython_blas", name) for name in ("dgemm", "dsyrk", "dtrsv"))
 _dpotrf, _dtpqrt, _dgesvd = (
     _routine("cython_lapack", name) for name in ("dpotrf", "dtpqrt", "dgesvd")
 )
@@ -118,11 +118,38 @@ def cholesky(matrix: Array) -> bool:
 
 
 @kernel
+def solve_lower(factor: Array, vector: Array) -> None:
+    """vector = inverse(factor) @ vector."""
+    size = len(factor)
+    if size:
+        _dtrsv((_UPPER, _TRANSPOSED, _PLAIN, size, factor, size, vector, 1))
+
+
+@kernel
+def solve_upper(factor: Array, vector: Array) -> None:
+    """vector = inverse(factor.T) @ vector."""
+    size = len(factor)
+    if size:
+        _dtrsv((_UPPER, _PLAIN, _PLAIN, size, factor, size, vector, 1))
+
+
+@kernel
 def cholesky_solve(factor: Array, vector: Array) -> None:
     """vector = inverse(factor @ factor.T) @ vector."""
-    size = len(factor)
-    _dtrsv((_UPPER, _TRANSPOSED, _PLAIN, size, factor, size, vector, 1))
-    _dtrsv((_UPPER, _PLAIN, _PLAIN, size, factor, size, vector, 1))
+    solve_lower(factor, vector)
+    solve_upper(factor, vector)
+
+
+@kernel
+def multiply(left: Array, right: Array, out: Array, factor: float) -> None:
+    """out += factor * left @ right.T. The rows of `out` may be longer than the product's."""
+    rows, columns, length = len(left), len(right), left.shape[1]
+    if rows and columns and length:
+        operands = right, right.shape[1], left, length
+        sizes = columns, rows, length
+        _count_user(1)
+        _dgemm((_TRANSPOSED, _PLAIN, *sizes, float(factor), *operands, 1.0, out, out.shape[1]))
+        _count_user(-1)
 
 
 @allocating_kernel
