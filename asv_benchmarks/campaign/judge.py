@@ -1,0 +1,124 @@
+"""Holding a result against the reference."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from adaagm_fast import Status
+from asv_benchmarks.campaign.columns import Array
+from asv_benchmarks.campaign.losses import LOSSES
+from asv_benchmarks.campaign.reference import Problem, optimum
+from asv_benchmarks.campaign.tables import Table
+
+FAULTS = {
+    "false success": "CONVERGED, but over tol of its value above the reference, or no minimiser",
+    "false failure": "a failure, though a minimiser exists and float64 can resolve it",
+    "wrong reason": "no minimiser, and another failure than NO_MINIMISER",
+    "broken bound": "result.gap is less than the distance to the reference's value",
+    "unproved": "CONVERGED, with a result.gap over tol of its value",
+    "wrong value": "result.fun is not the value at result.x",
+    "wrong threshold": "Huber's automatic threshold is not the one that its residuals ask for",
+    "error": "an exception",
+}
+# These say how sharp the judge was, and are not the package's faults.
+REMARKS = {
+    "excused failure": "a failure on columns that float64 can hardly tell apart",
+    "weak reference": "the result is lower than the reference by over tol of its value",
+}
+_NULL_ROUNDING = 1e-13  # of the null model's value: a smaller gap counts as zero
+
+
+def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
+    """Each separate output's problem, and the result's point for it."""
+    loss, terms, (rows, columns) = LOSSES[table.loss], table.terms, table.A.shape
+    A, l2, y = table.A, np.broadcast_to(terms["l2"], columns), loss.encode(table.y)
+    x = result.x.reshape(columns, -1)
+    if terms["fit_intercept"]:
+        A, l2 = np.column_stack([A, np.ones(rows)]), np.append(l2, 0.0)
+        x = np.vstack([x, np.reshape(result.intercept, -1)])
+    weight = terms.get("sample_weight", np.ones(rows))
+    offset = np.reshape(terms.get("offset", 0 * y), y.shape)
+    deltas, used = np.broadcast_to(result.get("delta", np.inf), y.shape[1]), weight > 0
+    parts = [slice(None)] if loss.coupled else [slice(k, k + 1) for k in range(y.shape[1])]
+    return [
+        (
+            Problem(loss, A[used], y[used, k], weight[used], offset[used, k], l2, deltas[k][0]),
+            x[:, k],
+        )
+        for k in parts
+    ]
+
+
+def _null_value(problem: Problem, fit_intercept: bool) -> float:
+    null = problem._replace(A=np.full((len(problem.A), 1), float(fit_intercept)), l2=np.zeros(1))
+    return null.value(optimum(null).x)
+
+
+def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
+    """Whether half of the weight lies on either side of the median that the threshold implies."""
+    sizes, median = (
+        abs(problem.predictions(x) - problem.y)[:, 0],
+        problem.delta * ndtri(0.75) / 1.345,
+    )
+    # A threshold that vanishes is only resolved against the size of the targets.
+    room = (
+        10 * tol * median
+        + 1e-9 * abs(problem.y - problem.offset).max()
+        + 1e-10 * (not problem.y.any())
+    )
+    room += 1e-14 * (abs(problem.A) @ abs(x)).max()
+    below, above = (
+        problem.weight @ (sizes < median - room),
+        problem.weight @ (sizes > median + room),
+    )
+    return max(below, above) <= (0.5 + 1e-9) * problem.weight.sum()
+
+
+def judge(table: Table, result: Any) -> dict[str, str]:
+    """The faults and remarks that the result earns, each with its evidence."""
+    tol, pairs = table.options.get("tol", 1e-6), _problems(table, result)
+    optima = [optimum(problem) for problem, _ in pairs]
+    value = sum(problem.value(x) for problem, x in pairs)
+    least = sum(problem.value(best.x) for (problem, _), best in zip(pairs, optima, strict=True))
+    exists, singular = optima[0].exists, min(best.least_singular for best in optima)
+
+    @functools.cache
+    def rounding() -> float:
+        null = sum(_null_value(problem, table.terms["fit_intercept"]) for problem, _ in pairs)
+        return _NULL_ROUNDING * (null + value) + sum(problem.rounding(x) for problem, x in pairs)
+
+    def exceeds(amount: float, limit: float) -> bool:
+        return not (amount <= limit or amount <= limit + rounding())
+
+    failed = not result.success
+    if result.status == Status.MAX_ITER and "max_iter" in table.options:
+        failed = False
+    is_clear = exists is not None and singular > max(1e-9, 1e-15 / tol)
+    is_misjudged = failed and (exists is True or result.status != Status.NO_MINIMISER)
+    is_automatic, proved = (
+        table.loss == "huber" and "delta" not in table.terms,
+        LOSSES[table.loss].proved,
+    )
+    found = {
+        "false success": result.success
+        and (exists is False or exceeds(value - least, tol * value)),
+        "false failure": is_misjudged and is_clear and exists,
+        "wrong reason": is_misjudged and is_clear and not exists,
+        "broken bound": proved and exceeds(value - least, result.gap * (1 + 1e-6)),
+        "unproved": proved and result.success and exceeds(result.gap, tol * result.fun),
+        "wrong value": exceeds(abs(result.fun - value), 0.1 * tol * value),
+        "wrong threshold": is_automatic
+        and result.success
+        and not all(_has_settled(problem, x, tol) for problem, x in pairs),
+        "excused failure": is_misjudged and not is_clear,
+        "weak reference": exists and exceeds(least - value, tol * value),
+    }
+    evidence = (
+        f"{result.status.name} nit={result.nit} fun={result.fun:.9g} above={value - least:.2g} "
+        f"gap={result.gap:.2g} minimiser={exists} singular={singular:.0e}"
+    )
+    return {name: evidence for name, holds in found.items() if holds}
