@@ -1,8 +1,6 @@
 """Fast least squares, logistic and Huber regression, and smooth convex minimisation, by AdaAGM."""
 
-from adaagm_fast._api import minimize_compiled as _minimize_compiled  # noqa: F401
-from adaagm_fast._api import solvers_compiled as _solvers_compiled  # noqa: F401
-from adaagm_fast._api.csr import Csr
+from adaagm_fast._api import compiled as _compiled  # noqa: F401
 from adaagm_fast._api.minimize import minimize
 from adaagm_fast._api.objective import Objective
 from adaagm_fast._api.plots import plot_convergence
@@ -12,6 +10,7 @@ from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._api.stepper import Stepper
 from adaagm_fast._method.parameters import Parameters
 from adaagm_fast._method.status import Status
+from adaagm_fast._validation.csr import Csr
 
 __version__ = "0.1.0"
 __all__ = [

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._validation.extras import require
-from adaagm_fast._validation.inputs import as_number, as_numbers, as_weights
+from adaagm_fast._validation.rules import as_number, as_numbers, as_weights
 
 try:
     from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin

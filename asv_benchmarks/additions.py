@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._api.options import as_options
-from adaagm_fast._api.problems import as_start, open_source
+from adaagm_fast._api.linear import new_request
 from adaagm_fast._linear.solve import advance, best_value, has_ended
 from adaagm_fast._linear.start import begin, prepare
 from adaagm_fast._method.state import epoch, progress, secants
-from adaagm_fast._sources.memory import Terms
+from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._validation.arguments import Options, Terms
+from adaagm_fast._validation.rules import as_options
 from asv_benchmarks.compare.catalogue import PROBLEMS
 from asv_benchmarks.compare.problem import Problem
 
@@ -23,10 +24,11 @@ def descend(problem: Problem, stage: int, goal: float) -> tuple[int, float]:
     delta = problem.delta if problem.loss == "huber" else None
     terms = Terms(delta, problem.l2, problem.fit_intercept, None, None, False)
     source = open_source(problem.A, problem.y, problem.loss, terms, "y")
-    settings = as_options(0.0, MOST, None, stage >= 1, stage >= 2).settings
+    options = Options(tol=0.0, max_iter=MOST, restart=stage >= 1, precondition=stage >= 2)
+    request = new_request(source.shape, source.l2[None], as_options(options), 0.0)
     # The stages in between are not options, so they are set in the solver's own state.
     start = prepare(source.model(True))
-    model, search, metrics = begin(start, settings, as_start(None, source), 1)
+    model, search, metrics = begin(start, request.settings, request.given, 1)
     run, plan = search.run, search.plan[0]
     if stage == 2:
         secants(run).memory, secants(run).quadratic, epoch(run).must_probe = 0, False, True

@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from adaagm_fast import Parameters, Stepper, minimize
-from adaagm_fast._api.options import as_options
 from adaagm_fast._method import reverse_communication as dialogue
 from adaagm_fast._method import state
 from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS
+from adaagm_fast._validation.arguments import Options
+from adaagm_fast._validation.rules import as_options, settings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::adaagm_fast.ConvergenceWarning")
 
@@ -163,7 +164,7 @@ def test_the_hypothesis_is_enforced(values, named):
 def epochs_of(case, evaluations):
     """For each epoch of a default run: its dense inverse metric, its s_0, and its points."""
     size = len(case.x0)
-    handle, _owner, x = dialogue.begin(case.x0, as_options(tol=0).settings)
+    handle, _owner, x = dialogue.begin(case.x0, settings_of(as_options(Options(tol=0))))
     run = dialogue.take_apart(handle)[0]
     q, pairs, epochs = state.secants(run), run.pairs, []
     for _ in range(evaluations):

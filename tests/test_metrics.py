@@ -9,12 +9,13 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import adaagm_fast
-from adaagm_fast._api.options import as_options
-from adaagm_fast._api.problems import as_start, open_source
+from adaagm_fast._api.linear import new_request
 from adaagm_fast._linear.rebuild import rebuild
 from adaagm_fast._linear.start import begin, prepare
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Base, apply_metric
-from adaagm_fast._sources.memory import Terms
+from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._validation.arguments import Options, Terms
+from adaagm_fast._validation.rules import as_options
 
 L2 = 0.7
 
@@ -27,7 +28,8 @@ def built(A, kind, fit_intercept, rows=None, by_qr=False):
     x0 = 0.1 * rng.standard_normal(A.shape[1]) / np.linalg.norm(dense, axis=1).mean()
     source = open_source(A, y, "logistic", Terms(None, L2, fit_intercept, weight, None, False), "y")
     start = prepare(source.model(True))
-    model, search, metrics = begin(start, as_options(max_iter=0).settings, as_start(x0, source), 1)
+    request = new_request(source.shape, source.l2[None], as_options(Options(x0, max_iter=0)), 0.0)
+    model, search, metrics = begin(start, request.settings, request.given, 1)
     plan = search.plan[0]
     plan["by_qr"] = by_qr
     for _ in range(1 + int(plan["unsplit"] and kind == FACTOR)):

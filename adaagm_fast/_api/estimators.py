@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from adaagm_fast._api import results
-from adaagm_fast._api.fitting import fit
-from adaagm_fast._api.monitor import Monitor
-from adaagm_fast._api.options import as_options
-from adaagm_fast._api.problems import Source, Terms, open_source
+from adaagm_fast._api.linear import solve
 from adaagm_fast._method.status import Status
-from adaagm_fast._validation.inputs import as_flag
+from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._sources.source import Source
+from adaagm_fast._validation.arguments import Options, Terms, as_flag
+from adaagm_fast._validation.rules import as_options
 
 _DTYPES = [np.float64, np.float32]
 _BLOCK_ENTRIES = 1 << 18  # of float32 data, widened at a time: two megabytes
@@ -35,14 +36,6 @@ _ADVICE = {
 
 class FitWarning(results.ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either package's ConvergenceWarning catches it."""
-
-
-class _QuietMonitor(Monitor):
-    """Keeps the status to itself, since silencing a warning by a filter is not thread-safe."""
-
-    def status(self, code: int) -> Status:
-        self.outcome = super().status(code)
-        return Status.STOPPED
 
 
 class LinearEstimator(BaseEstimator):
@@ -69,9 +62,9 @@ class LinearEstimator(BaseEstimator):
         )
 
     def _source(self, X: Any, y: Any, loss: str, l2: float, weight: Any, delta: Any = None) -> Any:
-        terms = Terms(delta, l2, self.fit_intercept, weight, None, self.parallel)
+        terms = Terms(delta, l2, self.fit_intercept, sample_weight=weight, parallel=self.parallel)
         source = open_source(X, y, loss, terms, "y")
-        source.labels = getattr(self, "feature_names_in_", None)
+        source.column_names = getattr(self, "feature_names_in_", None)
         return source
 
     def _last_fit(self, outputs: int, columns: int) -> NDArray[np.float64] | None:
@@ -85,17 +78,19 @@ class LinearEstimator(BaseEstimator):
         return np.vstack([last, intercepts]) if self.fit_intercept else last
 
     def _solve(self, X: Any, source: Source, x0: NDArray[np.float64] | None) -> results.Result:
-        monitor = _QuietMonitor(as_options(self.tol, self.max_iter))
+        start = x0 if x0 is None or source.is_matrix else x0[:, 0]
+        options = as_options(Options(x0=start, tol=self.tol, max_iter=self.max_iter))
         try:
-            result = fit(source, x0 if x0 is None or source.is_matrix else x0[:, 0], monitor)
+            result = solve(source, options, monotonic())
         except ValueError:
             assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
             raise
-        if monitor.outcome is not Status.CONVERGED:
-            advice = _ADVICE.get(monitor.outcome, results.MESSAGES[monitor.outcome])
-            advice += result.message.removeprefix(results.MESSAGES[Status.STOPPED])
-            progress = f"iteration {result.nit}, optimality {result.optimality:.1e}"
-            warnings.warn(f"{type(self).__name__}: {advice} ({progress})", FitWarning, stacklevel=3)
+        if not result.success:
+            usual = results.MESSAGES[result.status]
+            text = results.describe_failure(result).replace(
+                usual, _ADVICE.get(result.status, usual)
+            )
+            warnings.warn(f"{type(self).__name__}: {text}", FitWarning, stacklevel=3)
         return result
 
     def _scores(self, X: Any) -> NDArray[np.float64]:

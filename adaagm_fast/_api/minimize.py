@@ -11,12 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.callbacks import PAIR_WANTED, is_compiled, loop_around, return_fault
-from adaagm_fast._api.monitor import Monitor
-from adaagm_fast._api.options import as_options
 from adaagm_fast._api.results import Result
-from adaagm_fast._api.stepper import Conversation, as_start, gradient_shape_error
+from adaagm_fast._api.stepper import MonitoredRun, gradient_shape_error
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
-from adaagm_fast._method.reverse_communication import begin
+from adaagm_fast._validation.arguments import Options, gather
 
 GRADIENT_NEEDED = (
     "jac must be True, with fun returning (value, gradient), or a function that returns the "
@@ -104,8 +102,7 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([1., 2.]))
     """
-    budgets, watchers = (tol, max_iter, max_time), (callback, history, progress)
-    options = as_options(*budgets, restart, precondition, parameters, initial_step, *watchers)
+    options = gather(Options, locals())
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.60}")
     if jac is not True and not callable(jac):
@@ -113,41 +110,42 @@ def minimize(
     gradient = None if jac is True else jac
     args = args if isinstance(args, tuple) else (args,)
     compiled = is_compiled(fun) and (gradient is None or is_compiled(gradient))
-    dialogue = begin(as_start(x0), options.settings)
-    with Monitor(options) as monitor:
-        conversation = Conversation(dialogue, monitor)
-        (_run_compiled if compiled else _run_in_python)(conversation, fun, gradient, args)
-    return conversation.result()
+    run = MonitoredRun.start(options)
+    try:
+        (_run_compiled if compiled else _run_in_python)(run, fun, gradient, args)
+    finally:
+        run.monitor.close()
+    return run.result()
 
 
-def _run_in_python(conversation: Conversation, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:
-    x, running = conversation.x, True
+def _run_in_python(run: MonitoredRun, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:
+    x, running = run.x, True
     while running:
         returned = fun(x.copy(), *args)
         if jac is not None:
             returned = returned, jac(x.copy(), *args)
         elif not isinstance(returned, tuple | list) or len(returned) != 2:
             raise TypeError(f"{PAIR_WANTED}, but fun returned {returned!r:.60}")
-        running = conversation.tell(*returned)
+        running = run.tell(*returned)
 
 
-def _run_compiled(conversation: Conversation, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:
-    handle, x = conversation.handle, conversation.x
+def _run_compiled(run: MonitoredRun, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:
+    handle, x = run.handle, run.x
     loop, running = loop_around(fun, jac), True
     while running:
         try:
-            length = loop(handle, x, args, conversation.until)
+            length = loop(handle, x, args, run.until)
         except (NumbaError, TypeError):
             if _can_compile(fun, jac, args):
                 raise
             break
         if length != len(x):
             raise gradient_shape_error((length,), len(x))
-        running = conversation.resume()
+        running = run.resume()
     else:
         return
     # Python takes more kinds of return than the loop does, and explains the others.
-    _run_in_python(conversation, fun, jac, args)
+    _run_in_python(run, fun, jac, args)
 
 
 def _can_compile(fun: Any, jac: Any, args: tuple[Any, ...]) -> bool:

@@ -1,4 +1,4 @@
-"""What Python does between the slices of a compiled solve: the clock, callback, history and bar."""
+"""What Python does between the slices of a solve: the callback, the history and the bar."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaagm_fast._api.options import Options
 from adaagm_fast._api.progress import ProgressBar
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._linear.driver import SLICE
 from adaagm_fast._method.epochs import interrupt
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.state import START, Run, epoch, iteration, points, progress
-from adaagm_fast._method.status import MAX_ITER, RUNNING, Status
-
-_SLICE = 0.05  # seconds: Ctrl-C feels instant, and the returns to Python cost nothing
-_STATUSES = {int(status): status for status in Status} | {RUNNING: Status.STOPPED}
+from adaagm_fast._method.status import RUNNING
+from adaagm_fast._validation.arguments import Options
+from adaagm_fast._validation.rules import settings_of
 
 
 class Iterate(NamedTuple):
@@ -49,61 +48,33 @@ class _History:
         return dict(zip(names, columns[:4], strict=True)) | {"restart": columns[4] > 0}
 
 
+def is_watched(options: Options) -> bool:
+    return bool(options.history or options.progress or options.callback is not None)
+
+
 class Monitor:
-    """Watches one solve. The clock of `max_time` starts when it is made."""
+    """Watches one solve."""
 
     def __init__(self, options: Options) -> None:
-        self.options = options
-        self.deadline = monotonic() + options.max_time
-        self._history = _History() if options.history else None
-        self._sees_all = options.history or options.callback is not None
-        self.is_watching = self._sees_all or options.progress
-        self._bar: ProgressBar | None = None
-        self._nit = -1
-        self._cause = Status.MAX_ITER
+        self.is_watching, self.has_stopped = is_watched(options), False
+        self.history = _History() if options.history else None
+        self._bar = ProgressBar(settings_of(options).tol) if options.progress else None
+        self._callback, self._nit = options.callback, -1
 
-    def __enter__(self) -> Monitor:
-        if self.options.progress:
-            self._bar = ProgressBar(self.options.settings.tol)
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    @property
-    def history(self) -> dict[str, Array] | None:
-        return None if self._history is None else self._history.arrays()
-
     def until(self) -> float:
         """When a compiled loop must come back to Python. Zero means after every evaluation."""
-        if self._sees_all or (self._bar is not None and self._nit < 0):
+        if self.history or self._callback is not None or (self._bar and self._nit < 0):
             return 0.0
-        return min(monotonic() + _SLICE, self.deadline)
+        return monotonic() + SLICE
 
-    def out_of_time(self) -> bool:
-        return monotonic() >= self.deadline
-
-    def status(self, code: int) -> Status:
-        """The public status. The monitor ends a run by using up its iterations."""
-        return self._cause if code == MAX_ITER else _STATUSES[code]
-
-    def after_slice(
+    def observe(
         self, run: Run, norm: Norm, point: Callable[[Array], Any], value_scale: float = 1.0
     ) -> None:
-        """Report on `run.x`, just observed, and end the run if it is time to.
-
-        `point` makes the caller's own copy of an iterate. The run may need one more evaluation.
-        """
-        if self.is_watching:
-            try:
-                self._report(run, point, value_scale)
-            except StopIteration:
-                self._end(run, norm, Status.STOPPED)
-        if monotonic() >= self.deadline and progress(run).status == RUNNING:
-            self._end(run, norm, Status.MAX_TIME)
-
-    def _report(self, run: Run, point: Callable[[Array], Any], value_scale: float) -> None:
+        """Report on `run.x`, just evaluated. `point` makes the caller's own copy of an iterate."""
         s = progress(run)
         if s.nfev == 0:
             return
@@ -111,17 +82,16 @@ class Monitor:
         is_new, self._nit = nit > self._nit, nit
         if self._bar is not None:
             self._bar.update(nit, float(points(run).best_optimality))
-        if self._history is not None:
+        if self.history is not None:
             if is_new:
-                self._history.add(run, value)
+                self.history.add(run, value)
             elif epoch(run).phase == START and s.status != RUNNING:
-                self._history.refine_last(run, value)
-        if is_new and nit > 0 and self.options.callback is not None:
+                self.history.refine_last(run, value)
+        if is_new and nit > 0 and self._callback is not None:
             # A run that is about to confirm a computed point has set the iterate aside.
             x = run.y if epoch(run).waiting else run.x
-            self.options.callback(Iterate(point(x), value, nit))
-
-    def _end(self, run: Run, norm: Norm, cause: Status) -> None:
-        if self._cause is Status.MAX_ITER:
-            self._cause = cause
-        interrupt(run, norm)
+            try:
+                self._callback(Iterate(point(x), value, nit))
+            except StopIteration:
+                self.has_stopped = True
+                interrupt(run, norm)  # the run may need one more evaluation

@@ -2,35 +2,32 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Iterable
+from time import monotonic
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from adaagm_fast._api.fitting import fit, fit_path
-from adaagm_fast._api.monitor import Monitor
-from adaagm_fast._api.options import Options, as_options
-from adaagm_fast._api.problems import Terms, open_source
-from adaagm_fast._api.results import Result
+from adaagm_fast._api.linear import solve, solve_path
+from adaagm_fast._api.results import Result, warn_of_failure
 from adaagm_fast._losses.registry import NO_SLOT, VALUE
 from adaagm_fast._model.model import measure
 from adaagm_fast._model.problem import AUTOMATIC
-from adaagm_fast._validation.inputs import as_numbers, as_penalty
+from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._validation.arguments import Options, Terms, gather
+from adaagm_fast._validation.rules import as_numbers, as_options, as_penalty
 
-_OPTION_NAMES = tuple(inspect.signature(as_options).parameters)
 
-
-def _named_options(options: dict[str, Any]) -> Options:
+def _named_options(x0: Any, options: dict[str, Any]) -> Options:
     for name in options:
-        if name not in _OPTION_NAMES:
+        if name not in Options._fields:
             raise TypeError(
-                f"{name} is not an option of a solve, which takes x0, {', '.join(_OPTION_NAMES)}; "
+                f"{name} is not an option of a solve, which takes {', '.join(Options._fields)}; "
                 "what defines the objective, and parallel, go to Objective itself"
             )
-    return as_options(**options)
+    return as_options(Options(x0=x0, **options))
 
 
 class Objective:
@@ -73,7 +70,7 @@ class Objective:
         offset: ArrayLike | None = None,
         parallel: bool = False,
     ) -> None:
-        terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel)
+        terms = gather(Terms, locals())
         self._source = open_source(A, y, loss, terms, "y")
         shape = self._source.shape
         self._unknowns = shape.columns + shape.fit_intercept
@@ -82,7 +79,7 @@ class Objective:
         self._idle = [self._source.plain_model()]
         self._is_callable = self._idle[0].delta[0] != AUTOMATIC
         if not math.isfinite(self._evaluate(np.zeros(self._shape))[1].sum()):
-            self._source.refuse_bad_entries()
+            self._source.check_entries()
 
     def _evaluate(self, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
         try:
@@ -140,7 +137,7 @@ class Objective:
         -------
         OptimizeResult
         """
-        return fit(self._source, x0, Monitor(_named_options(options)))
+        return warn_of_failure(solve(self._source, _named_options(x0, options), monotonic()))
 
     def path(self, l2_values: Iterable[Any], *, x0: Any = None, **options: Any) -> list[Result]:
         """Solve for each penalty in turn, starting from the last solution and its metric.
@@ -168,4 +165,5 @@ class Objective:
             except ValueError as error:
                 raise ValueError(f"l2_values[{i}]: {error}") from None
         penalties.setflags(write=False)
-        return fit_path(self._source, penalties, x0, Monitor(_named_options(options)))
+        results = solve_path(self._source, penalties, _named_options(x0, options), monotonic())
+        return list(map(warn_of_failure, results))

@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.status import Status
+from adaagm_fast._method.status import RUNNING, Status
 
 MESSAGES = {
     Status.CONVERGED: "The optimality is within tol.",
@@ -53,12 +53,7 @@ MESSAGES = {
         "An argument was refused inside prange, where nothing can be raised. The warning names it."
     ),
 }
-PROVED = "The optimality is within tol, and duality proves that fun is within gap of the minimum."
-UNPROVED = "The optimality is within tol. Nothing was proved about the distance from the minimum."
-UNAFFORDABLE = (
-    "The optimality is within tol, but no proof of the distance from the minimum was affordable. "
-    "Any l2 > 0 brings one."
-)
+_STATUSES: dict[float, Status] = {int(s): s for s in Status} | {RUNNING: Status.STOPPED}
 _NAMED_COLUMNS = 8
 
 
@@ -145,30 +140,21 @@ class Solution(NamedTuple):
     delta: float  # Huber's threshold, and NaN for other problems
 
 
-def warn(message: str) -> None:
-    """A ConvergenceWarning that points at the line which called into this package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "adaagm_fast":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
-
-
-def report(
-    outcome: tuple[int, float, float, int, int],
-    monitor: Monitor,
+def new_result(
+    outcome: Sequence[float],
     x: Array,
     intercept: Any,
-    gap: float = math.inf,
-    success_message: str = MESSAGES[Status.CONVERGED],
-    direction: str = "",
-    **extra: Any,
+    gap: float,
+    monitor: Monitor | None,
+    extra: dict[str, Any],
 ) -> Result:
-    """The result for a run's status, value, optimality and counts. A failure gives a warning."""
+    """The result for a run's status, value, optimality and counts."""
     code, fun, optimality, nit, nfev = outcome
-    status = monitor.status(code)
+    status = _STATUSES[code]
+    if monitor and monitor.has_stopped and status in (Status.MAX_ITER, Status.MAX_TIME):
+        status = Status.STOPPED  # the monitor ends a run by using up its iterations
     result = Result(
-        message=success_message if status is Status.CONVERGED else MESSAGES[status] + direction,
+        message=MESSAGES[status],
         success=status is Status.CONVERGED,
         status=status,
         fun=fun,
@@ -176,12 +162,25 @@ def report(
         intercept=intercept,
         optimality=optimality,
         gap=gap,
-        nit=nit,
-        nfev=nfev,
+        nit=int(nit),
+        nfev=int(nfev),
         **extra,
     )
-    if monitor.options.history:
-        result["history"] = monitor.history
-    if status is not Status.CONVERGED and status is not Status.STOPPED:
-        warn(f"{result.message} (iteration {result.nit}, optimality {result.optimality:.1e})")
+    if monitor and monitor.history:
+        result["history"] = monitor.history.arrays()
     return result
+
+
+def warn_of_failure(result: Result) -> Result:
+    """The warning points at the line which called into this package."""
+    if result["status"] not in (Status.CONVERGED, Status.STOPPED):
+        level = 1
+        frame: FrameType | None = sys._getframe()
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "adaagm_fast":
+            level, frame = level + 1, frame.f_back
+        warnings.warn(describe_failure(result), ConvergenceWarning, stacklevel=level)
+    return result
+
+
+def describe_failure(result: Result) -> str:
+    return f"{result.message} (iteration {result.nit}, optimality {result.optimality:.1e})"

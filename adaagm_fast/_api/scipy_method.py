@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from adaagm_fast._api.minimize import minimize
-from adaagm_fast._api.options import as_options
 from adaagm_fast._api.results import Result
-
-_OPTIONS = frozenset(inspect.signature(as_options).parameters)
+from adaagm_fast._validation.arguments import Options
 
 
 def scipy_method(
@@ -68,11 +66,11 @@ def scipy_method(
             raise ValueError("options has both maxiter and max_iter; give one")
         options["max_iter"] = options.pop("maxiter")
     display = options.pop("disp", False)
-    if unknown := sorted(options.keys() - _OPTIONS):
+    if unknown := sorted(options.keys() - set(Options._fields)):
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
         )
-    known = {name: value for name, value in options.items() if name in _OPTIONS}
+    known = {name: value for name, value in options.items() if name not in unknown}
     if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", None):
         # SciPy splits a function given with jac=True. Whole again, an @njit one stays compiled.
         fun, jac = getattr(fun, "fun"), True  # noqa: B009

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from time import monotonic
 from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from adaagm_fast._api.fitting import fit
-from adaagm_fast._api.monitor import Monitor
-from adaagm_fast._api.options import as_options
-from adaagm_fast._api.problems import Terms, open_source
-from adaagm_fast._api.results import Result
+from adaagm_fast._api.linear import solve
+from adaagm_fast._api.results import Result, warn_of_failure
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
+from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._validation.arguments import Options, Terms, gather
+from adaagm_fast._validation.rules import as_options
 
 Solver = TypeVar("Solver", bound=Callable[..., Result])
 
@@ -64,6 +65,13 @@ def _documented(solver: Solver) -> Solver:
     return solver
 
 
+def _solve(loss: str, name: str, arguments: dict[str, Any]) -> Result:
+    """`name` is what the solver calls its target."""
+    began, options = monotonic(), as_options(gather(Options, arguments))
+    source = open_source(arguments["A"], arguments[name], loss, gather(Terms, arguments), name)
+    return warn_of_failure(solve(source, options, began))
+
+
 @_documented
 def least_squares(
     A: Any,
@@ -106,11 +114,7 @@ def least_squares(
     >>> least_squares([[1.0, 2.0]], [3.0]).x.round(6)
     array([0.6, 1.2])
     """
-    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel)
-    budgets, watchers = (tol, max_iter, max_time), (callback, history, progress)
-    options = as_options(*budgets, restart, precondition, parameters, initial_step, *watchers)
-    monitor = Monitor(options)
-    return fit(open_source(A, b, "least_squares", terms, "b"), x0, monitor)
+    return _solve("least_squares", "b", locals())
 
 
 @_documented
@@ -156,11 +160,7 @@ def logistic(
     >>> result.x.round(3), result.classes.tolist()
     (array([0.908]), ['no', 'yes'])
     """
-    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel)
-    budgets, watchers = (tol, max_iter, max_time), (callback, history, progress)
-    options = as_options(*budgets, restart, precondition, parameters, initial_step, *watchers)
-    monitor = Monitor(options)
-    return fit(open_source(A, y, "logistic", terms, "y"), x0, monitor)
+    return _solve("logistic", "y", locals())
 
 
 @_documented
@@ -212,8 +212,4 @@ def huber(
     >>> huber(A, b, delta=0.01).x.round(2)
     array([2.])
     """
-    terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel)
-    budgets, watchers = (tol, max_iter, max_time), (callback, history, progress)
-    options = as_options(*budgets, restart, precondition, parameters, initial_step, *watchers)
-    monitor = Monitor(options)
-    return fit(open_source(A, b, "huber", terms, "b"), x0, monitor)
+    return _solve("huber", "b", locals())

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.monitor import Monitor
-from adaagm_fast._api.options import as_options
-from adaagm_fast._api.results import Result, report
+from adaagm_fast._api.results import Result, new_result, warn_of_failure
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._method.reverse_communication import (
@@ -27,14 +28,11 @@ from adaagm_fast._method.reverse_communication import (
     take_apart,
     tell,
 )
+from adaagm_fast._validation.arguments import Options, gather
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats
-from adaagm_fast._validation.inputs import as_vector
+from adaagm_fast._validation.rules import as_options, check_point, given_or, settings_of
 
 ENDED = "the run has ended: test stepper.done before each tell"
-
-
-def as_start(x0: Any) -> Array:
-    return as_vector("x0", x0["x"] if isinstance(x0, OptimizeResult) else x0)
 
 
 def as_value(value: Any) -> float:
@@ -66,13 +64,22 @@ def as_gradient(gradient: Any, size: int) -> Array:
     return gradient if gradient.flags.carray else gradient.copy()
 
 
-class Conversation:
-    """A dialogue, with the monitor that Python consults whenever it pauses."""
+class MonitoredRun:
+    """A run by reverse communication, with the monitor that Python consults whenever it pauses."""
 
-    def __init__(self, dialogue: Dialogue, monitor: Monitor) -> None:
-        self.handle, self.owner, self.x = dialogue
-        self.monitor, self.until = monitor, monitor.until()
+    def __init__(self, parts: Dialogue, deadline: float, monitor: Monitor) -> None:
+        self.handle, self.owner, self.x = parts
+        self.deadline, self.monitor = deadline, monitor
+        self.until = min(monitor.until(), deadline)
         self._parts: tuple[Any, ...] = ()
+
+    @classmethod
+    def start(cls, options: Options) -> MonitoredRun:
+        """From the options as the caller gave them."""
+        options = as_options(options)
+        check_point(options.x0)
+        parts = begin(options.x0.x.values, settings_of(options))
+        return cls(parts, monotonic() + given_or(options.max_time, math.inf), Monitor(options))
 
     def tell(self, value: Any, gradient: Any) -> bool:
         """Take in an evaluation, and say whether another is wanted."""
@@ -82,29 +89,32 @@ class Conversation:
 
     def resume(self) -> bool:
         """Go on after the compiled `tell` has returned False."""
-        monitor = self.monitor
         try:
-            if monitor.is_watching:
+            if self.monitor.is_watching:
                 self._parts = self._parts or take_apart(self.handle)
-                monitor.after_slice(self._parts[0], self._parts[1], self._point)
-            elif monitor.out_of_time():
+                self.monitor.observe(self._parts[0], self._parts[1], self._point)
+            if monotonic() >= self.deadline:
                 conclude(self.handle)
         finally:
             running = proceed(self.handle)
         if running:
-            self.until = monitor.until()
+            self.until = min(self.monitor.until(), self.deadline)
+        else:
+            self.monitor.close()
         return running
 
     def result(self) -> Result:
         x = np.empty(len(self.x))
-        return report(outcome(self.handle, x), self.monitor, x, 0.0)
+        return warn_of_failure(
+            new_result(outcome(self.handle, x), x, 0.0, math.inf, self.monitor, {})
+        )
 
     def _point(self, vector: Array) -> Array:
         return vector[: len(self.x)].copy()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Conversation:
+    def __deepcopy__(self, memo: dict[int, Any]) -> MonitoredRun:
         parts = copy.deepcopy(take_apart(self.handle))
-        return Conversation(put_together(parts), copy.deepcopy(self.monitor, memo))
+        return MonitoredRun(put_together(parts), self.deadline, copy.deepcopy(self.monitor, memo))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The state's layout is private, so no later release could promise to read it.
@@ -158,18 +168,15 @@ class Stepper:
         history: bool = False,
         progress: bool = False,
     ) -> None:
-        budgets, watchers = (tol, max_iter, max_time), (callback, history, progress)
-        options = as_options(*budgets, restart, precondition, parameters, initial_step, *watchers)
-        dialogue = begin(as_start(x0), options.settings)
-        self._conversation = Conversation(dialogue, Monitor(options).__enter__())
+        self._run = MonitoredRun.start(gather(Options, locals()))
 
     @property
     def x(self) -> NDArray[np.float64]:
-        return self._conversation.x
+        return self._run.x
 
     @property
     def done(self) -> bool:
-        return has_ended(self._conversation.handle)
+        return has_ended(self._run.handle)
 
     def tell(self, value: float, gradient: ArrayLike) -> None:
         """Give the function's value and gradient at `x`, which then moves on.
@@ -183,26 +190,24 @@ class Stepper:
         """
         if self.done:
             raise RuntimeError(ENDED)
-        if not self._conversation.tell(value, gradient):
-            self._conversation.monitor.__exit__()
+        self._run.tell(value, gradient)
 
     def result(self) -> Result:
         """The best point so far, as `minimize` returns it.
 
         Before the run is `done` its status is ``Status.STOPPED``, and the run can go on.
         """
-        return self._conversation.result()
+        return self._run.result()
 
     def _parts(self) -> tuple[int, Array, Array, float]:
         """What compiled code is given. It works on this stepper's own arrays."""
-        conversation, monitor = self._conversation, self._conversation.monitor
-        if monitor.is_watching:
+        run = self._run
+        if run.monitor.is_watching:
             raise ValueError("a Stepper with callback, history or progress cannot go into @njit")
-        return conversation.handle, conversation.owner, conversation.x, monitor.deadline
+        return run.handle, run.owner, run.x, run.deadline
 
     @staticmethod
     def _from_parts(handle: int, owner: Array, x: Array, deadline: float) -> Stepper:
-        stepper, monitor = Stepper.__new__(Stepper), Monitor(as_options())
-        monitor.deadline = deadline
-        stepper._conversation = Conversation((handle, owner, x), monitor)
+        stepper = Stepper.__new__(Stepper)
+        stepper._run = MonitoredRun((handle, owner, x), deadline, Monitor(Options()))
         return stepper

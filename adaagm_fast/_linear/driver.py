@@ -1,15 +1,23 @@
-"""Solves that run from problem to answer without a return to Python."""
+"""The one driver of linear solves: from a problem and its penalties to the answers.
+
+It runs compiled, with a `Problem` as its data, for compiled callers and for Python's small
+problems. Otherwise it runs as plain Python, with a source as its data. Either way it works in
+slices of time, and between them lets a watcher look in.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+import time
+from typing import Any, NamedTuple
 
 from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.jit import glue
+from adaagm_fast._compile.interpreter import check_signals, compiled_as
+from adaagm_fast._compile.jit import glue, inlined_as, kernel, portable
+from adaagm_fast._compile.linking import raise_pending_error
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.answers import NIT, Answers, write_answer
-from adaagm_fast._linear.null_model import UNDERFLOW
+from adaagm_fast._linear.answers import Answers, write_answer
+from adaagm_fast._linear.null_model import SOUND, UNDERFLOW
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail
 from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.solve import advance, has_ended
@@ -18,9 +26,11 @@ from adaagm_fast._method.epochs import interrupt
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import progress
 from adaagm_fast._method.status import MAX_ITER, MAX_TIME, RUNNING
-from adaagm_fast._method.stopping import end_run, limit_iterations
-from adaagm_fast._model.model import new_model, set_penalty
+from adaagm_fast._method.stopping import end_run
+from adaagm_fast._model.model import Model, new_model, set_penalty
 from adaagm_fast._model.problem import Problem, choose_origin
+
+SLICE = 0.05  # seconds: Ctrl-C feels instant, and the looks cost nothing
 
 
 class Request(NamedTuple):
@@ -28,59 +38,98 @@ class Request(NamedTuple):
     penalties: Array  # (solves, columns)
     given: tuple[Array, Array]  # the start's coefficients and intercepts; empty if there is none
     max_time: float  # for each solve
-    iterations: int  # for each solve
+    began: float  # the first solve's clock, which also counts the checks of the arguments
+
+
+@compiled_as(seconds)
+def now() -> float:
+    return time.monotonic()
 
 
 @glue
-def _complete(solve: Solve, request: Request, deadline: float) -> Metrics:
-    """Run to the end, or until the request's iterations are spent."""
+def _problem_model(problem: Problem, own_units: bool) -> Model:
+    return new_model(problem, choose_origin(problem, own_units))
+
+
+@compiled_as(_problem_model)
+def _fresh_model(source: Any, own_units: bool) -> Model:
+    return source.model(own_units)
+
+
+def _look_for_signals(next_look: Array, solve: Solve, i: int) -> float:
+    """Compiled code's watcher is an array of one time, which is infinite if Ctrl-C must wait."""
+    if next_look[0] < math.inf and seconds() >= next_look[0]:
+        next_look[0] = math.nan if check_signals() else seconds() + SLICE
+    return next_look[0]
+
+
+@inlined_as(_look_for_signals)
+def _look_in(watcher: Any, solve: Solve, i: int) -> float:
+    """Show the watcher solve number i. It returns when to look again, or NaN to give up."""
+    return watcher(solve, i)
+
+
+@portable
+def _complete(solve: Solve, i: int, deadline: float, watcher: Any) -> Metrics:
     search, metrics, late = solve.search, solve.metrics, False
-    s = progress(search.run)
-    limit_iterations(search.run, request.iterations)
-    while not has_ended(search):
-        if not late and s.status == RUNNING and deadline < math.inf and seconds() >= deadline:
+    s, until = progress(search.run), _look_in(watcher, solve, i)
+    while not (math.isnan(until) or has_ended(search)):
+        if not late and s.status == RUNNING and deadline < math.inf and now() >= deadline:
             interrupt(search.run, search.norm)
             late = True
         else:
-            metrics = advance(solve.model, search, metrics, deadline, deadline)
+            until = until if until < deadline else deadline
+            metrics = advance(solve.model, search, metrics, until, deadline)
+        until = _look_in(watcher, solve, i)
     if late and s.status == MAX_ITER:
         end_run(search.run, MAX_TIME)
     return metrics
 
 
-@glue
-def _go_along(
-    start: Start, solve: Solve, metrics: Metrics, request: Request, answers: Answers, i: int
+@portable
+def _follow_on(
+    start: Start, last: Solve, request: Request, answers: Answers, i: int, watcher: Any
 ) -> int:
-    """Follow the penalties from number i for as long as one solve can start from the last."""
-    trail, last = new_trail(start.model.shape), Solve(solve.model, solve.search, metrics)
-    while i < len(request.penalties) and may_follow(last, request.penalties[i]):
-        deadline, onward = seconds() + request.max_time, carry_over(start, request.penalties[i])
+    """Go on from penalty i while each solve can start from the last. Returns the next to solve."""
+    trail, solves = new_trail(start.model.shape), len(request.penalties)
+    while i < solves and has_ended(last.search) and may_follow(last, request.penalties[i]):
+        deadline, onward = now() + request.max_time, carry_over(start, request.penalties[i])
         if onward.fault >= UNDERFLOW:
             break
-        own = follow(onward, request.settings, last, trail)
-        last = Solve(own.model, own.search, _complete(own, request, deadline))
-        write_answer(answers, i, own.model, own.search)
+        solve = follow(onward, request.settings, last, trail)
+        last = Solve(solve.model, solve.search, _complete(solve, i, deadline, watcher))
+        write_answer(answers, i, solve.model, solve.search)
         i += 1
-    return i
+    return i if has_ended(last.search) else solves
 
 
-@glue
-def solve_whole(problem: Problem, request: Request, answers: Answers) -> bool:
-    """Solve for each penalty. False if the data shows a fault, or a solve needs more iterations."""
+@portable
+def drive(data: Any, request: Request, answers: Answers, watcher: Any) -> tuple[int, int]:
+    """Solve for each penalty. Returns SOUND, or the fault in the data and its column."""
     settings, solves, i = request.settings, len(request.penalties), 0
     while i < solves:
-        deadline = seconds() + request.max_time
-        model = new_model(problem, choose_origin(problem, settings.precondition))
+        deadline = (now() if i else request.began) + request.max_time
+        model = _fresh_model(data, settings.precondition)
         set_penalty(request.penalties[i], model.l2)
         start = prepare(model)
         if start.fault >= UNDERFLOW:
-            return False
+            return start.fault, start.column
         solve = begin(start, settings, request.given, solves - i)
-        metrics = _complete(solve, request, deadline)
+        metrics = _complete(solve, i, deadline, watcher)
         write_answer(answers, i, solve.model, solve.search)
-        i = _go_along(start, solve, metrics, request, answers, i + 1) if i + 1 < solves else solves
-    for k in range(solves):
-        if request.iterations <= answers.outcomes[k, NIT] < settings.max_iter:
-            return False
-    return True
+        i += 1
+        if i < solves:
+            last = Solve(solve.model, solve.search, metrics)
+            i = _follow_on(start, last, request, answers, i, watcher)
+    return SOUND, 0
+
+
+@kernel
+def drive_compiled(
+    problem: Problem, request: Request, answers: Answers, next_look: Array
+) -> tuple[int, int]:
+    """`drive` in one call from Python. It holds no memory, so Ctrl-C can be raised here."""
+    fault = drive(problem, request, answers, next_look)
+    if math.isnan(next_look[0]):
+        raise_pending_error()
+    return fault

@@ -1,124 +1,108 @@
-"""A checked problem as the solvers see it, and the kind whose data is in memory."""
+"""A problem whose data is in this process's memory. Dask's blocks are made of the same parts."""
 
 from __future__ import annotations
 
-import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.typing import NDArray
 
 from adaagm_fast._api.callbacks import is_compiled
-from adaagm_fast._kernels.any_matrix import erase
+from adaagm_fast._compile.jit import portable
+from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
+from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss
 from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
-from adaagm_fast._model.model import Model, Shape, new_model, shape_of
+from adaagm_fast._model.model import Model, new_model, shape_of
 from adaagm_fast._model.problem import AUTOMATIC, Problem, choose_origin, plain_origin
-from adaagm_fast._validation.inputs import (
-    as_flag,
-    as_labels,
-    as_number,
-    as_offset,
-    as_penalty,
-    as_target,
-    as_weights,
+from adaagm_fast._sources.source import Source
+from adaagm_fast._validation.arguments import (
+    ABSENT,
+    Numbers,
+    Terms,
+    convert,
+    outline,
+    spread,
+    to_numbers,
 )
-from adaagm_fast._validation.limits import check_memory
-from adaagm_fast._validation.matrices import as_matrix, refuse_bad_entries
+from adaagm_fast._validation.arrays import as_array
+from adaagm_fast._validation.labels import check_classes, encode, recode, weighted_labels
+from adaagm_fast._validation.matrices import as_container, as_matrix, check_entries
+from adaagm_fast._validation.rules import check_outputs, check_some_weight, check_terms, given_or
 
-_LOSSES = {"least_squares": LEAST_SQUARES, "logistic": LOGISTIC, "huber": HUBER}
-
-
-class Terms(NamedTuple):
-    """The arguments that, with the matrix, the target and the loss, define the objective."""
-
-    delta: Any
-    l2: Any
-    fit_intercept: Any
-    sample_weight: Any
-    offset: Any
-    parallel: Any
+LOSS_CODES = {"least_squares": LEAST_SQUARES, "logistic": LOGISTIC, "huber": HUBER}
 
 
 def loss_code(loss: Any) -> int:
     if isinstance(loss, str):
-        if loss not in _LOSSES:
-            raise ValueError(f"loss must be one of {', '.join(_LOSSES)}, not {loss!r}")
-        return _LOSSES[loss]
+        if loss not in LOSS_CODES:
+            raise ValueError(f"loss must be one of {', '.join(LOSS_CODES)}, not {loss!r}")
+        return LOSS_CODES[loss]
     if not is_compiled(loss):
         raise TypeError(
-            f"loss must be one of {', '.join(_LOSSES)}, or a function compiled with numba.njit, "
-            f"not {loss!r:.60}"
+            f"loss must be one of {', '.join(LOSS_CODES)}, or a function compiled with "
+            f"numba.njit, not {loss!r:.60}"
         )
     return CUSTOM
 
 
-def as_threshold(delta: Any, loss: int) -> float:
-    if loss == HUBER:
-        return AUTOMATIC if delta is None else as_number("delta", delta, positive=True)
-    if delta is not None:
-        raise ValueError("delta is the threshold of the Huber loss, and suits no other")
-    return math.inf
+def read_target(matrix: Matrix, y: Any, loss: int, terms: Terms, name: str) -> tuple[Any, Any]:
+    """Check it, and the converted terms. Returns what `encode` does, or None and Numbers."""
+    labels = as_array(name, y) if loss == LOGISTIC else None
+    target = to_numbers(name, y) if labels is None else outline(name, labels)
+    check_terms(loss, target, terms, matrix.rows, matrix.columns)
+    return (None, target) if labels is None else encode(labels)
 
 
-class Source(abc.ABC):
-    """A checked problem, wherever its data is."""
+def count_outputs(loss: int, target: Any, classes: NDArray[Any] | None) -> tuple[int, int, bool]:
+    """The loss, as three classes change it; the outputs; and `Source.is_matrix`."""
+    if classes is None:
+        return loss, int(target.width), target.ndim == 2
+    return (MULTINOMIAL, len(classes), True) if len(classes) > 2 else (loss, 1, False)
 
-    shape: Shape
-    l2: NDArray[Any]  # a penalty for each column
-    classes: NDArray[Any] | None
-    labels: Any = None  # the columns' names, if they have any
-    is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
 
-    @abc.abstractmethod
-    def model(self, own_units: bool) -> Model:
-        """A model for one solve, with workspace of its own."""
+@portable
+def threshold(loss: int, terms: Terms) -> float:
+    return given_or(terms.delta, AUTOMATIC) if loss == HUBER else math.inf
 
-    @abc.abstractmethod
-    def plain_model(self) -> Model:
-        """A model in the user's own variables."""
 
-    @abc.abstractmethod
-    def refuse_bad_entries(self) -> None:
-        """Raise for the first entry of A that is not finite, if there is one."""
+@portable
+def new_problem(
+    matrix: AnyMatrix, loss: int, address: int, target: Numbers, terms: Terms, outputs: int
+) -> Problem:
+    """From checked parts. `address` is that of a user's loss."""
+    rows, weight, offset = matrix.rows, terms.sample_weight, terms.offset
+    return Problem(
+        matrix,
+        loss,
+        address,
+        threshold(loss, terms),
+        spread(target, target.width, rows),
+        spread(weight, 1, 0 if weight.ndim == ABSENT else rows)[0],
+        spread(offset, 0 if offset.ndim == ABSENT else outputs, rows),
+        outputs,
+        spread(terms.l2, 1, matrix.columns)[0],
+        terms.fit_intercept,
+        pool_launcher() if terms.parallel else SERIAL,
+    )
 
 
 class MemorySource(Source):
-    """A problem in this process's memory."""
-
     def __init__(self, A: Any, y: Any, loss: Any, terms: Terms, name: str) -> None:
-        """`name` is what the caller calls y."""
-        code, address, self.classes = loss_code(loss), 0, None
-        matrix, delta = as_matrix(A), as_threshold(terms.delta, code)
-        self.labels = getattr(A, "columns", None)
-        weight = as_weights(terms.sample_weight, matrix.rows)
-        if code == LOGISTIC:
-            target, self.classes = as_labels(y, matrix.rows, weight)
-            self.is_matrix = len(self.classes) > 2
-            code, outputs = (MULTINOMIAL, len(self.classes)) if self.is_matrix else (LOGISTIC, 1)
-        else:
-            target, self.is_matrix = as_target(name, y, matrix.rows)
-            outputs = len(target)
-        if outputs > 1:
-            check_memory(matrix.rows, matrix.columns, outputs)
+        code, matrix, terms = loss_code(loss), as_matrix(A), convert(terms)
+        found, target = read_target(matrix, y, code, terms, name)
+        check_some_weight(terms.sample_weight.values)
+        self.classes, self.column_names, address = None, getattr(A, "columns", None), 0
+        if found is not None:
+            self.classes = weighted_labels(found, target, terms.sample_weight.values)
+            check_classes(found, self.classes, matrix.rows)
+            target = to_numbers(name, recode(found, target, self.classes).astype(float))
+        code, outputs, self.is_matrix = count_outputs(code, target, self.classes)
+        check_outputs(terms, matrix.rows, matrix.columns, outputs)
         if code == CUSTOM:
-            if self.is_matrix:
-                raise ValueError(f"{name} must be 1-D with a loss of your own")
             self._compiled_loss, address = compile_loss(loss)
-        self.problem = Problem(
-            erase(matrix),
-            code,
-            address,
-            delta,
-            target,
-            weight,
-            as_offset(terms.offset, matrix.rows, outputs),
-            outputs,
-            as_penalty(terms.l2, matrix.columns),
-            as_flag("fit_intercept", terms.fit_intercept),
-            pool_launcher() if as_flag("parallel", terms.parallel) else SERIAL,
-        )
+        self.problem = new_problem(erase(matrix), code, address, target, terms, outputs)
         self.shape, self.l2 = shape_of(self.problem), self.problem.l2
 
     def model(self, own_units: bool) -> Model:
@@ -127,5 +111,15 @@ class MemorySource(Source):
     def plain_model(self) -> Model:
         return new_model(self.problem, plain_origin(self.shape.columns, self.shape.outputs))
 
-    def refuse_bad_entries(self) -> None:
-        refuse_bad_entries(self.problem.matrix.restore())
+    def check_entries(self) -> None:
+        check_entries(self.problem.matrix.restore())
+
+    def arguments(self, A: Any, y: Any, terms: Terms) -> tuple[Any, Any, Terms]:
+        p = self.problem
+        if self.classes is not None:
+            y = self.classes[p.target[0].astype(int)]
+        else:
+            y = p.target.T if self.is_matrix else p.target[0]
+        weight, offset = p.weight if p.weight.size else None, p.offset.T if p.offset.size else None
+        terms = terms._replace(l2=p.l2, sample_weight=weight, offset=offset)
+        return as_container(p.matrix.restore()), y, terms

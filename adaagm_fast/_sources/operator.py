@@ -17,9 +17,11 @@ from adaagm_fast._kernels.curvature import Point
 from adaagm_fast._kernels.passes import evaluate, survey
 from adaagm_fast._kernels.statistics import movement, residual_histogram
 from adaagm_fast._model.model import PRODUCTS, Model, padded_penalty
-from adaagm_fast._sources.memory import MemorySource, Source, Terms
+from adaagm_fast._sources.memory import MemorySource
 from adaagm_fast._sources.products import FEW_COLUMNS, Columns, Products, examine
-from adaagm_fast._validation.inputs import as_flag, as_penalty
+from adaagm_fast._sources.source import Source
+from adaagm_fast._validation.arguments import Terms, as_flag
+from adaagm_fast._validation.rules import as_penalty
 
 # A product's cost is unknown. The plan takes it for that of an FFT, in entries for each element.
 _ENTRIES_PER_ELEMENT = 64
@@ -130,5 +132,5 @@ class _OperatorSource(Source):
         columns = Columns(self._columns.products, np.zeros(count), np.ones(count, bool))
         return self._around(self._inner.plain_model(), columns)
 
-    def refuse_bad_entries(self) -> None:
+    def check_entries(self) -> None:
         """Every product has been checked already."""

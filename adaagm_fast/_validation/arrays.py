@@ -5,11 +5,13 @@ from __future__ import annotations
 import decimal
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
+
+from adaagm_fast._compile.interpreter import raises
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _REAL_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
@@ -18,6 +20,12 @@ _LARGE_COPY = 1 << 22
 
 # Words for the entry at a flat position, such as "A[3, 1]".
 Place = Callable[[int], str]
+
+
+@raises
+def reject(message: str, *values: object) -> NoReturn:
+    """Raise a ValueError. Compiled code cannot format, so the values come separately."""
+    raise ValueError(message.format(*values))
 
 
 def place_in(name: str, shape: tuple[int, ...]) -> Place:

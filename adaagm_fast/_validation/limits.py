@@ -5,10 +5,15 @@ from __future__ import annotations
 import math
 import os
 
+from adaagm_fast._compile.interpreter import in_python
+from adaagm_fast._compile.jit import inlined
+from adaagm_fast._validation.arrays import reject
+
 # LAPACK counts in 32 bits, and a column vector also holds the intercept and padding.
 MAX_COLUMNS = 2**31 - 16
 # Even the leanest solve keeps this many float64 vectors over the columns, and over the rows.
 _COLUMN_VECTORS, _ROW_VECTORS = 16, 2
+_SURELY_AVAILABLE = 2**28  # bytes, for which compiled code need not take the GIL and ask
 
 
 def physical_memory() -> float:
@@ -22,26 +27,35 @@ def physical_memory() -> float:
 _MEMORY = physical_memory()
 
 
+@in_python
+def _exceeds_memory(needed: float) -> bool:
+    """The answer depends on the machine, so it cannot be compiled in."""
+    return needed > _MEMORY
+
+
 def check_shape(shape: tuple[int, ...]) -> None:
-    """Refuse a matrix that is not 2-D, is empty, or is too large to solve."""
     if len(shape) != 2:
         advice = "; for a single column use A.reshape(-1, 1)" if len(shape) == 1 else ""
         raise ValueError(f"A must be 2-D (rows, columns), but has shape {shape}{advice}")
-    rows, columns = shape
+    check_size(*shape)
+
+
+@inlined
+def check_size(rows: int, columns: int) -> None:
     if rows < 1 or columns < 1:
-        raise ValueError(f"A is empty: it has shape {shape}, and needs a row and a column")
+        reject("A is empty: it has shape ({}, {}), and needs a row and a column", rows, columns)
     if columns > MAX_COLUMNS:
-        raise ValueError(f"A has {columns:,} columns, past the limit of {MAX_COLUMNS:,}")
+        reject("A has {:,} columns, past the limit of {:,}", columns, MAX_COLUMNS)
     check_memory(rows, columns, 1)
 
 
+@inlined
 def check_memory(rows: int, columns: int, outputs: int) -> None:
     # Memory is promised lazily, so without this check the system would kill the process later.
-    needed = 8 * outputs * (_COLUMN_VECTORS * columns + _ROW_VECTORS * rows)
-    if needed > _MEMORY:
-        many = f" and {outputs:,} outputs or classes" if outputs > 1 else ""
-        raise ValueError(
-            f"A is too large: for its shape {rows, columns}{many} the solver's vectors need over "
-            f"{needed / 1e9:,.0f} GB, past the limit of this machine's {_MEMORY / 1e9:,.0f} GB "
-            "of memory"
+    needed = 8.0 * outputs * (_COLUMN_VECTORS * float(columns) + _ROW_VECTORS * float(rows))
+    if needed > _SURELY_AVAILABLE and _exceeds_memory(needed):
+        message = (
+            "A is too large: for its shape ({}, {}) and {:,} outputs or classes the solver's "
+            "vectors need over {:,.0f} GB, past the limit of this machine's memory"
         )
+        reject(message, rows, columns, outputs, needed / 1e9)

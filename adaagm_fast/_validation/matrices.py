@@ -10,13 +10,13 @@ import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from adaagm_fast._api.csr import Csr
 from adaagm_fast._compile.simd import padded
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.sparse import ONES, PLAIN, Sparse
 from adaagm_fast._kernels.structure import all_ones
 from adaagm_fast._validation.arrays import as_array, as_floats, non_finite_error, read_only
+from adaagm_fast._validation.csr import Csr
 from adaagm_fast._validation.limits import check_shape
 from adaagm_fast._validation.sparse import checked_csr
 
@@ -106,36 +106,25 @@ def _sparse_columns(frame: Any) -> Csr:
     )
 
 
-def refuse_bad_entries(matrix: Matrix) -> None:
+def as_container(matrix: Matrix) -> NDArray[Any] | Csr:
+    """A view that `as_matrix` takes again."""
+    shape = matrix.rows, matrix.columns
+    if isinstance(matrix, Sparse):
+        return Csr(matrix.values, matrix.indices, matrix.indptr, shape)
+    strides = matrix.stride * matrix.values.itemsize, matrix.values.itemsize
+    return as_strided(matrix.values, shape, strides[:: 1 if isinstance(matrix, RowMajor) else -1])
+
+
+def check_entries(matrix: Matrix) -> None:
     """Raise for the first entry, row by row, that is NaN or infinite. Return if there is none."""
-    found = _bad_sparse_entry(matrix) if isinstance(matrix, Sparse) else _bad_dense_entry(matrix)
-    if found is not None:
-        row, column, value = found
-        raise non_finite_error("A", f"A[{row}, {column}]", value)
-
-
-def _bad_sparse_entry(matrix: Sparse) -> tuple[int, int, float] | None:
-    for start in range(0, len(matrix.values), _SEARCH_CHUNK):
-        finite = np.isfinite(matrix.values[start : start + _SEARCH_CHUNK])
-        if not finite.all():
-            position = start + int(finite.argmin())
-            row = int(np.searchsorted(matrix.indptr, position, side="right")) - 1
-            return row, int(matrix.indices[position]), matrix.values[position]
-    return None
-
-
-def _bad_dense_entry(matrix: RowMajor | ColumnMajor) -> tuple[int, int, float] | None:
-    size = matrix.values.itemsize
-    strides = (matrix.stride * size, size)
-    table = as_strided(
-        matrix.values,
-        (matrix.rows, matrix.columns),
-        strides if isinstance(matrix, RowMajor) else strides[::-1],
-    )
-    step = max(1, _SEARCH_CHUNK // matrix.columns)
-    for start in range(0, matrix.rows, step):
+    A = as_container(matrix)
+    table = A.data[:, None] if isinstance(A, Csr) else A
+    step = max(1, _SEARCH_CHUNK // table.shape[1])
+    for start in range(0, len(table), step):
         finite = np.isfinite(table[start : start + step])
         if not finite.all():
-            row, column = divmod(int(finite.argmin()), matrix.columns)
-            return start + row, column, table[start + row, column]
-    return None
+            row, column = divmod(start * table.shape[1] + int(finite.argmin()), table.shape[1])
+            value = table[row, column]
+            if isinstance(A, Csr):
+                row, column = int(np.searchsorted(A.indptr, row, "right")) - 1, A.indices[row]
+            raise non_finite_error("A", f"A[{row}, {column}]", value)

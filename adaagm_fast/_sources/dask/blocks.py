@@ -12,17 +12,19 @@ import numpy as np
 import scipy.sparse
 
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._kernels.any_matrix import erase
 from adaagm_fast._kernels.blocks import entries_before, is_sparse
 from adaagm_fast._kernels.sparse import SHIFTED, Sparse
-from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss
 from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._model.model import new_model
 from adaagm_fast._model.problem import Origin, Problem, choose_origin
 from adaagm_fast._sources.dask.workspace import Request, Setting, Workspace
+from adaagm_fast._sources.memory import loss_code, new_problem, read_target
+from adaagm_fast._validation.arguments import Terms, convert, to_numbers
 from adaagm_fast._validation.arrays import read_only
-from adaagm_fast._validation.inputs import as_numbers, label_vector, refuse_measurements
-from adaagm_fast._validation.matrices import as_matrix, refuse_bad_entries
+from adaagm_fast._validation.labels import check_discrete, recode, weighted_labels
+from adaagm_fast._validation.matrices import as_matrix, check_entries
 
 _POSITION = re.compile(r"(?<![\w.])(A|b|y|sample_weight|offset)\[(\d+)")
 _WORKSPACES = 2  # an Objective alternates between its own and a solve's
@@ -38,6 +40,7 @@ class Layout(NamedTuple):
     shape: tuple[int, int]
     name: str  # the caller's name for the target
     loss: Any
+    terms: Terms = Terms()  # without the penalty, which is added once, and what belongs to rows
 
 
 class Summary(NamedTuple):
@@ -77,8 +80,8 @@ def cut(first: int, last: int, tiles: Sequence[Any]) -> Any:
 
 
 def _joined(pieces: Sequence[Any]) -> Any:
-    if len(pieces) == 1:
-        return pieces[0]
+    if len(pieces) <= 1:
+        return pieces[0] if pieces else None
     return (np.ma if any(map(np.ma.is_masked, pieces)) else np).concatenate(pieces)
 
 
@@ -88,45 +91,23 @@ def _globally(error: ValueError, start: int) -> ValueError:
     return ValueError(text if found else f"{text} (in the block that starts at row {start})")
 
 
-def _by_output(name: str, pieces: Sequence[Any], rows: int) -> Array:
-    """Numbers with shape (outputs, rows), or (0, rows) if there are none."""
-    if not pieces:
-        return np.empty((0, rows))
-    values = as_numbers(name, _joined(pieces))
-    if values.ndim and len(values) != rows:
-        raise ValueError(f"{name} has {len(values)} rows where its chunks promise {rows}")
-    return np.ascontiguousarray(np.broadcast_to(values.T, (values.size // rows or 1, rows)))
-
-
-def _frozen(array: Array) -> Array:
-    return read_only(array).reshape(array.shape)
-
-
 class Block:
     """Checked rows of the matrix, with their targets, weights and offsets."""
 
     def __init__(self, layout: Layout, tiles: Any, target: Any, weight: Any, offset: Any) -> None:
-        self._layout, rows = layout, layout.shape[0]
+        self._layout = layout
         self._matrix: Any = as_matrix(side_by_side(tiles))
         if (shape := (self._matrix.rows, self._matrix.columns)) != layout.shape:
             raise ValueError(f"A has a block of shape {shape} where its chunks say {layout.shape}")
-        self._weight = _by_output("sample_weight", weight, rows).reshape(-1)
-        if (self._weight < 0).any():
-            k = int((self._weight < 0).argmax())
-            where = f"sample_weight[{k}] is {self._weight[k]}"
-            raise ValueError(f"sample_weight must not be negative, but {where}")
-        self._labels: Any = None
-        if layout.loss == "logistic":
-            labels = label_vector(_joined(target), rows)
-            if labels.dtype.kind == "f":
-                as_numbers("y", labels)
-            self._labels, codes = np.unique(labels, return_inverse=True)
-            self._target = codes.astype(np.min_scalar_type(len(self._labels)))
+        terms = layout.terms._replace(sample_weight=_joined(weight), offset=_joined(offset))
+        self._terms = convert(terms)
+        self._labels, self._target = read_target(
+            self._matrix, _joined(target), loss_code(layout.loss), self._terms, layout.name
+        )
+        if self._labels is not None:
+            self._target = self._target.astype(np.min_scalar_type(len(self._labels)))
             if len(self._labels) > _MANY_LABELS:
-                refuse_measurements(self._labels, rows)
-        else:
-            self._target = _by_output(layout.name, target, rows)
-        self._offset = _by_output("offset", offset, rows)
+                check_discrete(self._labels, self._matrix.rows)
         self._workspaces: dict[str, Workspace] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,44 +115,27 @@ class Block:
 
     def __sizeof__(self) -> int:
         """The scheduler moves tasks to the data only if it knows how large the data is."""
-        fields = *self._matrix, self._target, self._weight, self._offset
+        target = (self._target,) if self._labels is not None else self._target
+        fields = *self._matrix, *target, *self._terms.sample_weight, *self._terms.offset
         return sum(field.nbytes for field in fields if isinstance(field, np.ndarray))
 
     def summary(self) -> Summary:
-        matrix, counted = self._matrix, self._weight > 0 if self._weight.size else slice(None)
-        present = None if self._labels is None else self._labels[np.unique(self._target[counted])]
-        weighted = np.count_nonzero(self._weight) if self._weight.size else matrix.rows
+        matrix, labels, weights = self._matrix, self._labels, self._terms.sample_weight.values
+        present = None if labels is None else weighted_labels(labels, self._target, weights)
+        weighted = np.count_nonzero(weights) if weights.size else matrix.rows
         entries = entries_before(matrix, matrix.rows)
-        return Summary(entries, is_sparse(matrix), int(weighted), self._labels, present)
+        return Summary(entries, is_sparse(matrix), int(weighted), labels, present)
 
     def _problem(self, setting: Setting) -> Problem:
-        target, offset, address = self._target, self._offset, 0
+        target, address, matrix = self._target, 0, self._matrix
         if self._labels is not None:
-            # A label that is no class has no weight, so any class will do for it.
-            places = np.searchsorted(setting.classes, self._labels).clip(
-                0, len(setting.classes) - 1
-            )
-            target = places.astype(float)[target].reshape(1, -1)
-        if len(offset):
-            offset = np.broadcast_to(offset, (setting.outputs, self._matrix.rows))
+            target = to_numbers("y", recode(self._labels, target, setting.classes).astype(float))
         if setting.loss == CUSTOM:
             self._compiled_loss, address = compile_loss(self._layout.loss)
         # Arrays lose their read-only flag on a journey, and would be compiled for anew.
-        names = {"values", "indices", "indptr"} & set(self._matrix._fields)
-        matrix = self._matrix._replace(**{n: read_only(getattr(self._matrix, n)) for n in names})
-        return Problem(
-            matrix,
-            setting.loss,
-            address,
-            setting.delta,
-            _frozen(target),
-            _frozen(self._weight),
-            _frozen(offset),
-            setting.outputs,
-            _frozen(np.zeros(matrix.columns)),
-            setting.fit_intercept,
-            pool_launcher() if setting.parallel else SERIAL,
-        )
+        names = {"values", "indices", "indptr"} & set(matrix._fields)
+        matrix = erase(matrix._replace(**{n: read_only(getattr(matrix, n)) for n in names}))
+        return new_problem(matrix, setting.loss, address, target, self._terms, setting.outputs)
 
     def origin(self, setting: Setting, own_units: bool) -> Origin:
         return choose_origin(self._problem(setting), own_units)
@@ -189,7 +153,7 @@ class Block:
 
     def bad_entry(self) -> ValueError | None:
         try:
-            refuse_bad_entries(self._matrix)
+            check_entries(self._matrix)
         except ValueError as error:
             return _globally(error, self._layout.start)
         return None
@@ -200,7 +164,7 @@ class Block:
             if request.model in self._workspaces:
                 return self._workspaces.pop(request.model)
         problem = self._problem(request.setting)
-        if isinstance(problem.matrix, Sparse) and request.origin.shift.any():
+        if isinstance(self._matrix, Sparse) and request.origin.shift.any():
             problem = problem._replace(matrix=problem.matrix._replace(reading=SHIFTED))
         return Workspace(new_model(problem, request.origin))
 

@@ -14,17 +14,22 @@ from numpy.typing import NDArray
 
 from adaagm_fast._compile.simd import WIDTH
 from adaagm_fast._losses.compile_custom import compile_loss
-from adaagm_fast._losses.registry import CUSTOM, LOGISTIC, MULTINOMIAL
+from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._model.model import SWEEPS, Model, Shape, padded_penalty
 from adaagm_fast._model.problem import Origin, plain_origin
 from adaagm_fast._sources.dask.blocks import Layout, Summary, cut, make_block, summarise
 from adaagm_fast._sources.dask.schedulers import Cluster, Local, choose_runner, is_dask_array
 from adaagm_fast._sources.dask.sweeps import Blocks, Sweeper
 from adaagm_fast._sources.dask.workspace import Setting
-from adaagm_fast._sources.memory import Source, Terms, as_threshold, loss_code
+from adaagm_fast._sources.memory import count_outputs, loss_code, threshold
+from adaagm_fast._sources.source import Source
+from adaagm_fast._validation.arguments import Terms, convert, outline, spread, to_numbers
 from adaagm_fast._validation.arrays import as_array
-from adaagm_fast._validation.inputs import as_flag, as_penalty, as_weights, refuse_measurements
-from adaagm_fast._validation.limits import check_shape
+from adaagm_fast._validation.labels import check_classes
+from adaagm_fast._validation.limits import check_shape, check_size
+from adaagm_fast._validation.rules import check_outputs, check_some_weight, check_terms
+
+_BY_ROW = "sample_weight", "offset"  # the terms that are cut up with the rows
 
 
 def _started(runner: Cluster | Local, named: dict[str, Any]) -> dict[str, Any]:
@@ -32,7 +37,7 @@ def _started(runner: Cluster | Local, named: dict[str, Any]) -> dict[str, Any]:
     arrays = {
         name: value if is_dask_array(value) else as_array(name, value)
         for name, value in named.items()
-        if value is not None or name not in ("sample_weight", "offset")
+        if value is not None or name not in _BY_ROW
     }
     lazy = [name for name, array in arrays.items() if is_dask_array(array)]
     for name, array in zip(lazy, runner.start([arrays[name] for name in lazy]), strict=True):
@@ -40,31 +45,6 @@ def _started(runner: Cluster | Local, named: dict[str, Any]) -> dict[str, Any]:
             array.compute_chunk_sizes()
         arrays[name] = array if array.ndim else np.asarray(array)
     return arrays
-
-
-def _refuse_shape(name: str, array: Any, rows: int, fits: bool, others: str) -> None:
-    if not fits:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but must have shape ({rows},){others} to match the "
-            f"{rows} rows of A"
-        )
-
-
-def _check_shapes(arrays: dict[str, Any], name: str, code: int) -> None:
-    rows, columns = arrays["A"].shape
-    check_shape((min(rows, 1), columns) if rows and columns else (rows, columns))
-    target, weight = arrays[name], arrays.get("sample_weight")
-    fits, others = target.shape == (rows,), ""
-    if code == LOGISTIC:
-        fits |= target.shape == (rows, 1)
-    elif code != CUSTOM:
-        fits |= target.ndim == 2 and len(target) == rows and target.size > 0
-        others = f" or ({rows}, outputs)"
-    _refuse_shape(name, target, rows, fits, others)
-    if weight is not None and weight.ndim == 0:
-        as_weights(weight, 1)
-    elif weight is not None:
-        _refuse_shape("sample_weight", weight, rows, weight.shape == (rows,), "")
 
 
 def _spans(array: Any) -> list[tuple[int, int]]:
@@ -100,7 +80,6 @@ def _raise_first(answers: Iterable[Any]) -> None:
 
 
 def _classes(summaries: list[Summary], rows: int) -> NDArray[Any]:
-    """As in memory, a class whose rows all have zero weight is left out."""
     try:
         if len({summary.labels.dtype.kind in "biuf" for summary in summaries}) > 1:
             raise TypeError("NumPy would turn the numbers into text")
@@ -109,12 +88,8 @@ def _classes(summaries: list[Summary], rows: int) -> NDArray[Any]:
         raise ValueError(
             "y has labels that cannot be sorted, in different blocks; use only numbers or only text"
         ) from None
-    if len(labels) > 2:
-        refuse_measurements(labels, rows)
     classes = np.unique(np.concatenate([summary.weighted_labels for summary in summaries]))
-    if len(classes) < 2:
-        where = " in the rows where sample_weight is positive" if len(labels) > 1 else ""
-        raise ValueError(f"y has only one class ({classes[0]}){where}; at least two are needed")
+    check_classes(labels, classes, rows)
     return classes
 
 
@@ -123,54 +98,49 @@ class DaskSource(Source):
 
     def __init__(self, A: Any, y: Any, loss: Any, terms: Terms, name: str) -> None:
         code = loss_code(loss)
-        delta = as_threshold(terms.delta, code)
-        flags = as_flag("fit_intercept", terms.fit_intercept), as_flag("parallel", terms.parallel)
         if code == CUSTOM:
             compile_loss(loss)  # a fault is reported from here, not from a worker
         if A.ndim != 2:
             check_shape(A.shape)
-        self._runner = choose_runner(A)
-        named = {"A": A, name: y, "sample_weight": terms.sample_weight, "offset": terms.offset}
-        arrays = _started(self._runner, named)
-        _check_shapes(arrays, name, code)
+        shared = terms._replace(**dict.fromkeys(_BY_ROW))
+        checked, self._runner = convert(shared), choose_runner(A)
+        arrays = _started(self._runner, {"A": A, name: y} | {n: getattr(terms, n) for n in _BY_ROW})
         rows, columns = map(int, arrays["A"].shape)
-        self.l2, offset = as_penalty(terms.l2, columns), arrays.get("offset")
-        if offset is not None:
-            fits = offset.ndim == 0 or (offset.ndim <= 2 and len(offset) == rows and offset.size)
-            _refuse_shape("offset", offset, rows, fits, f" or ({rows}, outputs)")
+        check_size(min(rows, 1) if columns else rows, columns)  # the rows need not fit in memory
+        # Here the shapes are judged, and in the blocks the values.
+        target = outline(name, arrays[name])
+        checked = checked._replace(**{n: outline(n, arrays[n]) for n in _BY_ROW if n in arrays})
+        check_terms(code, target, checked, rows, columns)
+        self.l2 = spread(checked.l2, 1, columns)[0]
 
-        self._blocks = self._make_blocks(arrays, name, loss)
+        self._blocks = self._make_blocks(
+            arrays, Layout(0, (0, 0), name, loss, shared._replace(l2=0.0))
+        )
         summaries = self._runner.each("check", summarise, self._blocks)
         _raise_first(summaries)
         weighted = [summary.weighted_rows for summary in summaries]
-        if not any(weighted):
-            as_weights(0.0, 1)  # raises, with the cause
+        check_some_weight(to_numbers("sample_weight", weighted).values)
         self._fullest = self._blocks[int(np.argmax(weighted))]
 
-        self.classes, self.is_matrix = None, arrays[name].ndim == 2
-        outputs = int(arrays[name].size) // rows
-        if code == LOGISTIC:
-            self.classes = _classes(summaries, rows)
-            self.is_matrix = len(self.classes) > 2
-            code, outputs = (MULTINOMIAL, len(self.classes)) if self.is_matrix else (LOGISTIC, 1)
-        if offset is not None and offset.ndim == 2:
-            fits = offset.shape[1] == outputs
-            _refuse_shape("offset", offset, rows, fits, f" or ({rows}, {outputs})")
-        self._setting = Setting(code, delta, outputs, self.classes, *flags)
+        self.classes = None if summaries[0].labels is None else _classes(summaries, rows)
+        code, outputs, self.is_matrix = count_outputs(code, target, self.classes)
+        check_outputs(checked, 0, columns, outputs)
+        flags = checked.fit_intercept, checked.parallel
+        self._setting = Setting(code, threshold(code, checked), outputs, self.classes, *flags)
         entries = sum(summary.entries for summary in summaries)
-        sparse, has_offset = any(summary.sparse for summary in summaries), offset is not None
+        sparse, has_offset = any(summary.sparse for summary in summaries), "offset" in arrays
         self.shape = Shape(
             rows, columns, entries, outputs, code, flags[0], has_offset, sparse, SWEEPS
         )
 
-    def _make_blocks(self, arrays: dict[str, Any], name: str, loss: Any) -> list[Any]:
+    def _make_blocks(self, arrays: dict[str, Any], common: Layout) -> list[Any]:
         runner, A = self._runner, arrays["A"]
         filled = [(k, span) for k, span in enumerate(_spans(A)) if span[0] < span[1]]
         spans, tiles = [span for _, span in filled], runner.handles(A)
-        vectors = [_pieces(runner, arrays.get(n), spans) for n in (name, "sample_weight", "offset")]
+        vectors = [_pieces(runner, arrays.get(n), spans) for n in (common.name, *_BY_ROW)]
         blocks = []
         for (k, (start, stop)), *pieces in zip(filled, *vectors, strict=True):
-            layout = Layout(start, (stop - start, int(A.shape[1])), name, loss)
+            layout = common._replace(start=start, shape=(stop - start, int(A.shape[1])))
             task = functools.partial(make_block, layout)
             blocks.append(runner.submit(task, list(tiles[k]), *pieces))
         return runner.keep(blocks)
@@ -198,5 +168,5 @@ class DaskSource(Source):
     def plain_model(self) -> Model:
         return self._seen_from(plain_origin(self.shape.columns, self.shape.outputs))
 
-    def refuse_bad_entries(self) -> None:
+    def check_entries(self) -> None:
         _raise_first(self._ask(self._blocks, "bad_entry"))

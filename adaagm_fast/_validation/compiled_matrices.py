@@ -1,4 +1,4 @@
-"""A compiled caller's `A` as one of the kernels' formats. A refused matrix gets no rows."""
+"""A compiled caller's `A` as one of the kernels' formats. A broken Csr gets no rows."""
 
 from __future__ import annotations
 
@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core.errors import TypingError
 
-from adaagm_fast._api.csr import Csr
-from adaagm_fast._api.csr_compiled import csr_parts
-from adaagm_fast._api.refusals import is_within_limits
-from adaagm_fast._api.views import ByType, span
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.simd import Array, at, padded
+from adaagm_fast._compile.views import ByType, span
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.sparse import ONES, PLAIN, Sparse
 from adaagm_fast._kernels.structure import (
@@ -23,37 +21,45 @@ from adaagm_fast._kernels.structure import (
     has_duplicates,
     scan_structure,
 )
+from adaagm_fast._validation.compiled_arguments import is_array
+from adaagm_fast._validation.csr import Csr, csr_parts
 
 _FLOATS = types.float64, types.float32
-_SURELY_SMALL = 1 << 20  # rows or columns: no limit is near, so Python need not be asked
 
 
-@allocating_kernel
-def _allowed_shape(rows: Any, columns: Any) -> tuple[int, int]:
-    if 0 < rows < _SURELY_SMALL and 0 < columns < _SURELY_SMALL:
-        return rows, columns
-    return (rows, columns) if is_within_limits(rows, columns) else (0, 0)
+def check_matrix_type(A: Any) -> None:
+    if csr_parts(A) is None:
+        if not is_array(A, 2):
+            raise TypingError(f"A must be a 2-D array of real numbers or a Csr, not {A}")
+        return
+    data, indices, indptr, shape = csr_parts(A)
+    are_integers = all(is_array(part, 1, entries=types.Integer) for part in (indices, indptr))
+    if not (is_array(data, 1) and are_integers):
+        raise TypingError(f"A needs 1-D arrays: real data, and integer indices and indptr, not {A}")
+    sizes = list(shape) if isinstance(shape, types.BaseTuple) else []
+    if len(sizes) != 2 or not all(isinstance(size, types.Integer) for size in sizes):
+        raise TypingError(f"A.shape must be a tuple of two integers, not {shape}")
 
 
 @allocating_kernel
 def _from_rows(A: Array) -> RowMajor:
-    rows, columns = _allowed_shape(A.shape[0], A.shape[1])
+    rows, columns = A.shape
     return RowMajor(span(A, rows * columns), columns, rows, columns, zeros(padded(columns + 1)))
 
 
 @allocating_kernel
 def _from_columns(A: Array) -> ColumnMajor:
-    rows, columns = _allowed_shape(A.shape[0], A.shape[1])
+    rows, columns = A.shape
     return ColumnMajor(span(A, rows * columns), rows, rows, columns, zeros(padded(columns + 1)))
 
 
 @allocating_kernel
 def _from_strided(A: Array) -> RowMajor:
     """The format is fixed when this is compiled, so only contiguous rows are read in place."""
-    rows, columns = _allowed_shape(A.shape[0], A.shape[1])
+    rows, columns = A.shape
     shift, stride = zeros(padded(columns + 1)), A.strides[0] // A.itemsize
     in_place = stride >= columns and stride * A.itemsize == A.strides[0]
-    if rows and in_place and (A.strides[1] == A.itemsize or columns == 1):
+    if in_place and (A.strides[1] == A.itemsize or columns == 1):
         return RowMajor(span(A, (rows - 1) * stride + columns), stride, rows, columns, shift)
     values = np.empty(rows * columns, A.dtype)
     _copy_rows(A, rows, columns, values)
@@ -62,7 +68,7 @@ def _from_strided(A: Array) -> RowMajor:
 
 @allocating_kernel
 def _from_other_dtype(A: Array) -> RowMajor:
-    rows, columns = _allowed_shape(A.shape[0], A.shape[1])
+    rows, columns = A.shape
     values, shift = empty(rows * columns), zeros(padded(columns + 1))
     _copy_rows(A, rows, columns, values)
     return RowMajor(span(values, values.size), columns, rows, columns, shift)
@@ -134,11 +140,11 @@ def _sum_duplicates(values: Array, indices: Array, indptr: Array, columns: int, 
 
 @allocating_kernel
 def _from_csr(A: Csr) -> Sparse:
-    rows, columns = _allowed_shape(np.int64(A.shape[0]), np.int64(A.shape[1]))
+    rows, columns = np.int64(A.shape[0]), np.int64(A.shape[1])
     values, shift = _values(A.data), zeros(padded(columns + 1))
     indices, indptr = _indices(A)
     order = scan_structure(indices, indptr, rows, columns)
-    if rows == 0 or values.size != indices.size or order not in (SORTED, UNSORTED):
+    if values.size != indices.size or order not in (SORTED, UNSORTED):
         return Sparse(values, indices, indptr, 0, columns, shift, PLAIN)
     values, indices = span(values, at(indptr, rows)), span(indices, at(indptr, rows))
     if order == UNSORTED and has_duplicates(indices, indptr, integer_zeros(columns)):

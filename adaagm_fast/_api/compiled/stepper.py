@@ -15,7 +15,6 @@ from numba.extending import (
     intrinsic,
     make_attribute_wrapper,
     models,
-    overload,
     overload_attribute,
     overload_method,
     register_model,
@@ -24,14 +23,15 @@ from numba.extending import (
 )
 
 from adaagm_fast._api.callbacks import evaluation_fault, is_real_vector
-from adaagm_fast._api.options_compiled import compiled_options
+from adaagm_fast._api.compiled.overloads import ExplainedError, explain, implements
 from adaagm_fast._api.results import Solution
 from adaagm_fast._api.stepper import ENDED, Stepper
-from adaagm_fast._compile.jit import OPTIONS, kernel, portable
+from adaagm_fast._compile.clock import seconds
+from adaagm_fast._compile.interpreter import in_python, succeeds
+from adaagm_fast._compile.jit import OPTIONS, allocating_kernel, kernel, portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import is_finite
+from adaagm_fast._compile.views import borrowed
 from adaagm_fast._method.opaque_pointer import OWNER, POINT
-from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._method.reverse_communication import (
     Dialogue,
     begin,
@@ -42,6 +42,14 @@ from adaagm_fast._method.reverse_communication import (
     tell,
 )
 from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED
+from adaagm_fast._validation.arguments import Options, convert
+from adaagm_fast._validation.rules import (
+    check_options,
+    check_point,
+    check_unwatched,
+    given_or,
+    settings_of,
+)
 
 WRONG_LENGTH = "the gradient must have the length of x0"
 
@@ -95,13 +103,46 @@ def _assemble(typing_context: Any, parts: Any) -> Any:
     return StepperType()(_PARTS), generate
 
 
-@kernel
-def check_start(x0: Array) -> None:
-    if len(x0) == 0:
-        raise ValueError("x0 must not be empty")
-    for j in range(len(x0)):
-        if not is_finite(x0[j]):
-            raise ValueError("x0 must be finite, but holds NaN or infinity")
+def check_start_type(x0: Any) -> None:
+    if not is_real_vector(x0):
+        raise TypingError(f"x0 must be a 1-D array of real numbers, not {x0}")
+
+
+def _check(options: Options) -> None:
+    check_options(options)
+    check_unwatched(options)
+    check_point(options.x0)
+
+
+_is_sound = succeeds(kernel(_check))
+
+
+@in_python
+def _explain(options: Options) -> bool:
+    explain(lambda: _check(convert(options)))
+    return True
+
+
+@allocating_kernel
+def _report(options: Options) -> None:
+    """A kernel of its own, so that it is compiled only when an argument is bad."""
+    _explain(options)
+
+
+@allocating_kernel
+def _begin(options: Options) -> tuple[int, Array, Array, float]:
+    handle, owner, x = begin(options.x0.x.values, settings_of(options))
+    return handle, owner, x, seconds() + given_or(options.max_time, math.inf)
+
+
+@allocating_kernel
+def start_run(given: Options) -> tuple[int, Array, Array, float]:
+    """A stepper's parts, from the options as the caller gave them."""
+    options = convert(given)
+    if _is_sound(options):
+        return _begin(options)
+    _report(given)
+    raise ExplainedError
 
 
 @portable
@@ -114,45 +155,10 @@ def solution_of(dialogue: Dialogue) -> Solution:
     return Solution(x, 0.0, value, optimality, status == CONVERGED, status, nit, nfev, math.nan)
 
 
-@overload(Stepper, jit_options=OPTIONS, strict=False)
-def _stepper(
-    x0: Any,
-    tol: Any = DEFAULT_TOL,
-    max_iter: Any = DEFAULT_MAX_ITER,
-    max_time: Any = None,
-    restart: Any = True,
-    precondition: Any = True,
-    parameters: Any = None,
-    initial_step: Any = None,
-    callback: Any = None,
-    history: Any = False,
-    progress: Any = False,
-) -> Any:
-    if not is_real_vector(x0):
-        raise TypingError(f"x0 must be a 1-D array of real numbers, not {x0}")
-
-    def implementation(
-        x0: Any,
-        tol: Any = DEFAULT_TOL,
-        max_iter: Any = DEFAULT_MAX_ITER,
-        max_time: Any = None,
-        restart: Any = True,
-        precondition: Any = True,
-        parameters: Any = None,
-        initial_step: Any = None,
-        callback: Any = None,
-        history: Any = False,
-        progress: Any = False,
-    ) -> Any:
-        method = restart, precondition, parameters, initial_step
-        settings, deadline = compiled_options(
-            tol, max_iter, max_time, *method, callback, history, progress
-        )
-        check_start(x0)
-        handle, owner, x = begin(x0, settings)
-        return _assemble((handle, owner, x, deadline))
-
-    return implementation
+@implements(Stepper)
+def _stepper(given: dict[str, Any]) -> Any:
+    check_start_type(given["x0"])
+    return lambda options: _assemble(start_run(borrowed(options)))
 
 
 @overload_attribute(StepperType, "done", jit_options=OPTIONS, strict=False)

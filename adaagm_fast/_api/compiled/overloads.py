@@ -1,0 +1,109 @@
+"""What the overloads share: their signatures, made from the public ones, and their errors."""
+
+from __future__ import annotations
+
+import ctypes
+import inspect
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import types
+from numba.core.errors import TypingError
+from numba.extending import overload
+
+from adaagm_fast._api.results import ConvergenceWarning
+from adaagm_fast._compile.jit import OPTIONS, Function
+from adaagm_fast._validation.arguments import Options, Terms
+from adaagm_fast._validation.compiled_arguments import check_types
+
+_latest = threading.local()
+
+
+def _with_signature(public: Any, body: Callable[..., Any]) -> Any:
+    """A function with the parameters of `public`, that gathers the records and calls `body`.
+
+    Numba needs every parameter spelled out, and has no keyword-only ones, so it is made from text.
+    """
+    parameters = inspect.signature(public).parameters.values()
+    names = [p.name for p in parameters]
+    passed = [name for name in names if name not in Terms._fields + Options._fields]
+    for record in Terms, Options:
+        fields = (n if n in names else repr(value) for n, value in record()._asdict().items())
+        if record.__name__.lower() in inspect.signature(body).parameters:
+            passed.append(f"{record.__name__}({', '.join(fields)})")
+    scope = {"__name__": body.__module__, "Terms": Terms, "Options": Options}
+    scope["body"] = numba.njit(body, inline="always")
+    exec(f"def {public.__name__}({', '.join(names)}): return body({', '.join(passed)})", scope)
+    function: Any = scope[public.__name__]
+    function.__defaults__ = tuple(p.default for p in parameters if p.default is not p.empty)
+    return function
+
+
+def implements(public: Any, **jit_options: bool) -> Callable[[Function], Function]:
+    """Overload `public`. The decorated function gets the types by name, and returns the body.
+
+    The body takes the arguments that belong to no record, then `terms` if it likes, and `options`.
+    """
+
+    def register(choose: Function) -> Function:
+        @overload(public, jit_options=OPTIONS | jit_options, strict=False)
+        def typer(*args: Any, **keywords: Any) -> Any:
+            parameters = inspect.signature(public).parameters.values()
+            plain = [p.replace(kind=p.POSITIONAL_OR_KEYWORD) for p in parameters]
+            try:
+                bound = inspect.Signature(plain).bind(*args, **keywords).arguments
+            except TypeError as error:
+                raise TypingError(f"{public.__name__}: {error}") from None
+            given = {name: kind for name, kind in bound.items() if _is_given(kind)}
+            body = choose(given)
+            check_types(given)
+            return _with_signature(public, body)
+
+        return choose
+
+    return register
+
+
+def _is_given(kind: Any) -> bool:
+    return isinstance(kind, types.Type) and not isinstance(kind, types.Omitted)
+
+
+class ExplainedError(ValueError):
+    """Raising it gives a plain ValueError with the message of this thread's latest `explain`.
+
+    A message that compiled code carried itself would leak whenever compiled code caught it.
+    """
+
+    def __new__(cls) -> Any:
+        return ValueError(_latest.message)
+
+
+def explain(check: Callable[..., object], *arguments: Any) -> None:
+    """Run, as Python, the checks that failed in compiled code, and keep their message."""
+    _latest.message = "the arguments cannot be solved for inside @njit; call the solver from Python"
+    try:
+        check(*arguments)
+    except (ValueError, TypeError) as error:
+        _latest.message = str(error)
+
+
+def warns_in_prange(solver: str) -> bool:
+    """Inside prange, where Numba would drop an exception, give the latest message as a warning.
+
+    Its caller must have been called by compiled code.
+    """
+    # With OpenMP the thread that starts the loop, and so has Python frames, takes a share of it.
+    pool = sys.modules.get("numba.np.ufunc.omppool")
+    level = getattr(ctypes.CDLL(pool.__file__), "omp_get_level", None) if pool else None
+    if sys._getframe(1).f_back is not None and not (level and level()):
+        return False
+    message = f"{solver} failed inside prange and returns NaN: {_latest.message}"
+    try:
+        warnings.warn(message, ConvergenceWarning, stacklevel=1)
+    except ConvergenceWarning as error:  # a filter made it an error, which would be dropped too
+        warnings.showwarning(error, ConvergenceWarning, __file__, 0)
+    return True

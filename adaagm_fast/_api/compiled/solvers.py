@@ -1,0 +1,188 @@
+"""The linear solvers as compiled code calls them. Only a call of a cached kernel is compiled in.
+
+Nothing raises until all memory is given back, because an exception in compiled code frees none.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from numba.core.errors import TypingError
+
+from adaagm_fast._api.compiled.overloads import ExplainedError, explain, implements, warns_in_prange
+from adaagm_fast._api.linear import new_request, solve
+from adaagm_fast._api.results import Solution
+from adaagm_fast._api.solvers import huber, least_squares, logistic
+from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.clock import seconds
+from adaagm_fast._compile.interpreter import in_python, succeeds
+from adaagm_fast._compile.jit import allocating_kernel, kernel
+from adaagm_fast._compile.simd import as_rows
+from adaagm_fast._compile.views import borrowed
+from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
+from adaagm_fast._linear.answers import FUN, NFEV, NIT, OPTIMALITY, STATUS, new_answers
+from adaagm_fast._linear.driver import drive
+from adaagm_fast._linear.null_model import SOUND
+from adaagm_fast._losses.registry import HUBER, LOGISTIC
+from adaagm_fast._method.status import BAD_INPUT, CONVERGED
+from adaagm_fast._model.model import shape_of
+from adaagm_fast._sources.memory import LOSS_CODES, MemorySource, new_problem
+from adaagm_fast._validation import rules
+from adaagm_fast._validation.arguments import Numbers, Options, Terms, convert
+from adaagm_fast._validation.compiled_arguments import is_array, numbers_from
+from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix
+from adaagm_fast._validation.labels import binary_codes
+from adaagm_fast._validation.limits import check_size
+
+_NAMES = {code: name for name, code in LOSS_CODES.items()}
+
+
+class Call(NamedTuple):
+    """A solver's arguments, as the caller gave them."""
+
+    loss: int
+    A: Any
+    target: Any
+    terms: Terms
+    options: Options
+
+
+@kernel
+def _check(
+    loss: int, shape: tuple[int, int], target: Numbers, terms: Terms, options: Options
+) -> None:
+    (rows, columns), is_matrix = shape, target.ndim == 2 and loss != LOGISTIC
+    rules.check_options(options)
+    rules.check_unwatched(options)
+    check_size(rows, columns)
+    rules.check_terms(loss, target, terms, rows, columns)
+    rules.check_some_weight(terms.sample_weight.values)
+    rules.check_outputs(terms, rows, columns, target.width)
+    rules.check_coefficients(options.x0, columns, target.width, is_matrix, terms.fit_intercept)
+
+
+@kernel
+def _check_width(columns: int) -> None:
+    check_size(1, columns)
+
+
+_is_sound, _is_sound_width = succeeds(_check), succeeds(_check_width)
+
+
+def _check_in_python(call: Call) -> None:
+    options = rules.as_options(call.options)
+    rules.check_unwatched(options)
+    name, terms = "y" if call.loss == LOGISTIC else "b", call.terms._replace(parallel=False)
+    source = MemorySource(call.A, call.target, _NAMES[call.loss], terms, name)
+    if source.classes is not None and source.is_matrix:
+        raise ValueError(
+            f"y has {len(source.classes)} classes, but inside @njit logistic takes two, because "
+            "the type of its result is fixed; call it from Python for the multinomial model"
+        )
+    solve(source, options._replace(max_iter=0), 0.0)  # the entries of A are judged by a pass
+
+
+@in_python
+def _must_raise(call: Call) -> bool:
+    explain(_check_in_python, call)
+    return not warns_in_prange(_NAMES[call.loss])
+
+
+@allocating_kernel
+def _report(call: Call) -> None:
+    if _must_raise(call):
+        raise ExplainedError
+
+
+@allocating_kernel
+def _bad_input(columns: int, outputs: int) -> Solution:
+    """NaN in the usual shapes, so that code which stores the result goes on."""
+    x, intercepts, delta = empty((columns, outputs)), empty(outputs), empty(outputs)
+    for k in range(outputs):
+        intercepts[k] = delta[k] = math.nan
+        for j in range(columns):
+            x[j, k] = math.nan
+    return Solution(x, intercepts, math.nan, math.nan, False, BAD_INPUT, 0, 0, delta)
+
+
+@allocating_kernel
+def _solve(
+    loss: int, matrix: AnyMatrix, given: Numbers, terms: Terms, options: Options
+) -> Solution:
+    """All the heavy code hangs from here, and is compiled once for all callers."""
+    target = binary_codes(given, terms.sample_weight) if loss == LOGISTIC else given
+    if matrix.rows == 0 or target.length == 0:
+        return _bad_input(matrix.columns, target.width)
+    problem, never = new_problem(matrix, loss, 0, target, terms, target.width), empty(1)
+    never[0] = math.inf
+    request = new_request(shape_of(problem), as_rows(problem.l2, 1), options, seconds())
+    answers = new_answers(1, matrix.columns, problem.outputs)
+    if drive(problem, request, answers, never)[0] != SOUND:
+        return _bad_input(matrix.columns, problem.outputs)
+    outcome, delta = answers.outcomes[0], answers.thresholds[0]
+    for k in range(0 if loss == HUBER else problem.outputs):
+        delta[k] = math.nan
+    status = int(outcome[STATUS])
+    return Solution(
+        answers.coefficients[0],
+        answers.intercepts[0],
+        outcome[FUN],
+        outcome[OPTIMALITY],
+        status == CONVERGED,
+        status,
+        int(outcome[NIT]),
+        int(outcome[NFEV]),
+        delta,
+    )
+
+
+# The next three are annotated Any, lest their result be given the type of a Solution passed as x0.
+
+
+@allocating_kernel
+def _attempt(call: Call) -> Any:
+    target, terms, options = numbers_from(call.target), convert(call.terms), convert(call.options)
+    shape = int(call.A.shape[0]), int(call.A.shape[1])
+    if _is_sound(call.loss, shape, target, terms, options):
+        matrix = read_matrix(call.A)
+        return _solve(call.loss, erase(matrix), target, terms, options)
+    columns = shape[1] if _is_sound_width(shape[1]) else 0
+    return _bad_input(columns, 1 if call.loss == LOGISTIC else target.width)
+
+
+@allocating_kernel
+def _solve_matrix(call: Call) -> Any:
+    """With a column of `x`, an intercept and a threshold for each output."""
+    solution = _attempt(call)
+    if solution.nfev:
+        return solution
+    columns, outputs = solution.x.shape
+    _report(call)
+    return _bad_input(columns, outputs)
+
+
+@allocating_kernel
+def _solve_vector(call: Call) -> Any:
+    x, intercepts, fun, optimality, success, status, nit, nfev, delta = _solve_matrix(call)
+    return Solution(x.ravel(), intercepts[0], fun, optimality, success, status, nit, nfev, delta[0])
+
+
+def _register(solver: Any) -> None:
+    # Without the allocator the caller holds no reference that an error could leak.
+    @implements(solver, _nrt=False)
+    def choose(given: dict[str, Any]) -> Any:
+        loss, name = LOSS_CODES[solver.__name__], "b" if "b" in given else "y"
+        check_matrix_type(given["A"])
+        if not is_array(given[name], 1, 2):
+            raise TypingError(
+                f"{name} must be a 1-D or 2-D array of real numbers, not {given[name]}"
+            )
+        run = _solve_matrix if is_array(given[name], 2) and loss != LOGISTIC else _solve_vector
+        return lambda A, target, terms, options: run(
+            borrowed(Call(loss, A, target, terms, options))
+        )
+
+
+for _solver in least_squares, logistic, huber:
+    _register(_solver)

@@ -1,0 +1,103 @@
+"""Where code that serves both Python and compiled callers must differ: errors, and the GIL."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import infer_global
+from numba.extending import intrinsic
+
+from adaagm_fast._compile.jit import Function
+from adaagm_fast._compile.linking import bind_one, callable_type
+from adaagm_fast._compile.lowering import kernel_context
+
+
+def _declare(function: Function, result: Any, lower: Callable[..., Any]) -> Function:
+    infer_global(function, callable_type(function, lambda kinds: result(*kinds), lower))
+    return function
+
+
+def compiled_as(kernel: Any) -> Callable[[Function], Function]:
+    """The decorated function serves Python, and compiled code calls `kernel` in its place."""
+
+    def decorate(function: Function) -> Function:
+        infer_global(function, kernel._numba_type_)
+        return function
+
+    return decorate
+
+
+def raises(function: Function) -> Function:
+    """A function that only raises. Compiled code skips finding the words, and raises a bare error.
+
+    Whoever catches that runs the same code as Python, to learn the message.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        with builder.if_then(cgutils.true_bit):  # the code that follows needs an open block
+            context.call_conv.return_user_exc(builder, ValueError)
+        return context.get_dummy_value()
+
+    return _declare(function, types.none, lower)
+
+
+def succeeds(kernel: Any) -> Any:
+    """For compiled code, a call of `kernel`, which returns None, that is False if it raised.
+
+    An exception frees no memory, so `kernel` must be one that cannot allocate.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = bind_one(context, builder, kernel, types.none(*signature.args))
+        convention = kernel_context(context).call_conv
+        status, _ = convention.call_function(builder, function, types.none, signature.args, args)
+        return status.is_ok
+
+    return _declare(lambda *args: None, types.boolean, lower)
+
+
+def in_python(function: Function) -> Function:
+    """A test of one argument, for which compiled code takes the GIL. Its exceptions propagate."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        python, kind, manager = context.get_python_api(builder), signature.args[0], None
+        value = cgutils.alloca_once_value(builder, cgutils.false_bit)
+        lock = python.gil_ensure()
+        if context.enable_nrt:  # other code can pass only numbers
+            context.nrt.incref(builder, kind, args[0])  # boxing uses a reference up
+            manager = context.get_env_manager(builder)
+        argument = python.from_native_value(kind, args[0], manager)
+        with builder.if_then(cgutils.is_null(builder, python.err_occurred())):
+            callee = python.unserialize(python.serialize_object(function))
+            answer = python.call_function_objargs(callee, [argument])
+            with builder.if_then(cgutils.is_not_null(builder, answer)):
+                builder.store(python.to_native_value(types.boolean, answer).value, value)
+            python.decref(answer)
+            python.decref(callee)
+        python.decref(argument)
+        failed = cgutils.is_not_null(builder, python.err_occurred())
+        python.gil_release(lock)
+        with builder.if_then(failed):
+            context.call_conv.return_exc(builder)
+        return builder.load(value)
+
+    return _declare(function, types.boolean, lower)
+
+
+@intrinsic
+def check_signals(typing_context: Any) -> Any:
+    """Run Python's signal handlers. True if one raised: its error is then pending."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        python, kind = context.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        check = cgutils.get_or_insert_function(builder.module, kind, "PyErr_CheckSignals")
+        lock = python.gil_ensure()
+        code = builder.call(check, [])
+        python.gil_release(lock)
+        return cgutils.is_not_null(builder, code)
+
+    return types.boolean(), generate

@@ -1,0 +1,69 @@
+"""What the solver asks of a problem, wherever its matrix is: in memory, in an operator, in Dask.
+
+A source is made as `Source(A, y, loss, terms, name)` from the caller's own arguments, where `name`
+is what the caller calls y, and checks them. Only the entries of A are left to the first pass.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from adaagm_fast._linear.null_model import OVERFLOW, UNDERFLOW
+from adaagm_fast._losses.registry import CUSTOM
+from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._validation.arguments import Terms
+
+
+class Source(abc.ABC):
+    """A checked problem."""
+
+    shape: Shape
+    l2: NDArray[Any]  # a penalty for each column
+    classes: NDArray[Any] | None
+    is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
+    column_names: Sequence[Any] | None = None
+
+    @abc.abstractmethod
+    def model(self, own_units: bool) -> Model:
+        """A model for one solve, with workspace of its own.
+
+        Data that is not in memory is an object with a `sweep` method: see `_compile.jit.sweep`.
+        """
+
+    @abc.abstractmethod
+    def plain_model(self) -> Model:
+        """A model in the user's own variables."""
+
+    @abc.abstractmethod
+    def check_entries(self) -> None:
+        """Raise for the first entry of A that is not finite, if there is one."""
+
+    def arguments(self, A: Any, y: Any, terms: Terms) -> tuple[Any, Any, Terms]:
+        """What makes this source again, given what made it: its own copies, where it has any."""
+        return A, y, terms
+
+
+def check_first_pass(source: Source, fault: int, column: int) -> None:
+    """Raise if `prepare` found numbers that the solver cannot work with."""
+    if fault == OVERFLOW:
+        source.check_entries()
+        if column < source.shape.columns:
+            raise ValueError(
+                f"A is too large in column {column}: the weighted sum of its squares "
+                "overflows float64; divide the column by a power of ten"
+            )
+        if source.shape.loss == CUSTOM:
+            raise ValueError("loss must be finite where every coefficient is 0, but is not")
+        raise ValueError(
+            "the target, offset or sample_weight is too large: the objective overflows float64; "
+            "divide it by a power of ten"
+        )
+    if fault == UNDERFLOW:
+        raise ValueError(
+            f"A is too small in column {column}: the weighted sum of its squares underflows "
+            "float64; multiply the column by a power of ten, or give it a positive l2"
+        )

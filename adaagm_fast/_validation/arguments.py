@@ -1,0 +1,196 @@
+"""The keyword arguments of the public functions, in two records, and how Python's are converted.
+
+A record is first filled as the caller wrote it. `convert` then brings each field to the one type
+that its annotation stands for, and `rules` judges the values. Compiled callers differ in the
+conversion alone: see `compiled_arguments`.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, NamedTuple, TypeVar, get_type_hints
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._method.parameters import (
+    DEFAULT_CONSTANTS,
+    DEFAULT_MAX_ITER,
+    DEFAULT_TOL,
+    Constants,
+    Parameters,
+)
+from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats, read_only
+
+ABSENT = -1  # the dimension of None
+_NO_VALUES = read_only(np.empty(0))
+
+
+class Numbers(NamedTuple):
+    """None, a number or an array, as one type."""
+
+    values: Array  # flat, read-only float64, row after row
+    ndim: int
+    length: int  # of the first axis; 1 if there is none
+    width: int  # of the second, likewise
+    name: Any  # with `shape`, for messages; both are None in compiled code
+    shape: Any
+
+
+class InitialPoint(NamedTuple):
+    x: Numbers
+    intercept: Numbers  # absent unless the point is an earlier result
+
+
+def outline(name: str, array: Any, values: Array = _NO_VALUES) -> Numbers:
+    """Without `values` it serves to check the shape of labels, or of an array that is elsewhere."""
+    shape = (*array.shape, 1, 1)
+    return Numbers(values, array.ndim, shape[0], shape[1], name, array.shape)
+
+
+def to_numbers(name: str, value: Any) -> Numbers:
+    """A view where possible."""
+    if type(value) is float:
+        value = np.array(value)
+    elif type(value) is not np.ndarray or value.dtype is not FLOAT64:
+        value = as_floats(name, as_array(name, value)).astype(FLOAT64, copy=False)
+    return outline(name, value, read_only(value))
+
+
+def _optional_numbers(name: str, value: Any) -> Numbers:
+    return Numbers(_NO_VALUES, ABSENT, 0, 0, name, ()) if value is None else to_numbers(name, value)
+
+
+def _to_point(name: str, value: Any) -> InitialPoint:
+    x, intercept = value, None
+    if isinstance(value, OptimizeResult | tuple) and hasattr(value, "x"):
+        x, intercept = value.x, getattr(value, "intercept", None)
+    return InitialPoint(
+        _optional_numbers(name, x), _optional_numbers(f"{name}.intercept", intercept)
+    )
+
+
+def _unwrapped(value: Any) -> Any:
+    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def to_float(name: str, value: Any) -> float:
+    if type(value) is not float and type(value) is not int:
+        value = _unwrapped(value)
+        if not isinstance(value, numbers.Real) or isinstance(value, bool | np.timedelta64):
+            raise TypeError(f"{name} must be a real number, not {value!r:.60}")
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def _optional_float(name: str, value: Any) -> float | None:
+    return None if value is None else to_float(name, value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """True or False. Anything else is refused, because the text "False" would count as true."""
+    if value is True or value is False:
+        return value
+    value = _unwrapped(value)
+    if isinstance(value, np.bool_ | numbers.Integral) and value in (0, 1):
+        return bool(value)
+    raise TypeError(f"{name} must be True or False, not {value!r:.60}")
+
+
+def _to_constants(name: str, value: Any) -> Constants:
+    if value is None:
+        return DEFAULT_CONSTANTS
+    if not isinstance(value, Constants):
+        raise TypeError(
+            f"{name} must be a Parameters, such as Parameters(m=0.5) or "
+            f"Parameters.preset('corollary1'), not {value!r:.60}"
+        )
+    # Made anew, because `_replace` and `_make` go round the constructor.
+    return Constants(*Parameters(*value))
+
+
+def _to_callback(name: str, value: Any) -> Callable[[Any], object] | None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function of one argument, not {value!r:.60}")
+    return value
+
+
+# The kinds of argument, each with its conversion.
+Flag = Annotated[Any, as_flag]
+Number = Annotated[Any, _optional_float]
+PerColumn = Annotated[Any, to_numbers]
+PerRow = Annotated[Any, _optional_numbers]
+Point = Annotated[Any, _to_point]
+MethodConstants = Annotated[Any, _to_constants]
+Callback = Annotated[Any, _to_callback]
+
+
+class Terms(NamedTuple):
+    """What defines a linear model's objective, beside the matrix, the target and the loss."""
+
+    delta: Number = None
+    l2: PerColumn = 0.0
+    fit_intercept: Flag = False
+    sample_weight: PerRow = None
+    offset: PerRow = None
+    parallel: Flag = False
+
+
+class Options(NamedTuple):
+    """How to solve."""
+
+    x0: Point = None
+    tol: Number = DEFAULT_TOL
+    max_iter: Number = DEFAULT_MAX_ITER
+    max_time: Number = None
+    restart: Flag = True
+    precondition: Flag = True
+    parameters: MethodConstants = None
+    initial_step: Number = None
+    callback: Callback = None
+    history: Flag = False
+    progress: Flag = False
+
+
+Record = TypeVar("Record", Terms, Options)
+KINDS: dict[type, dict[str, Any]] = {
+    record: get_type_hints(record, include_extras=True) for record in (Terms, Options)
+}
+
+
+def _conversions(record: Any) -> list[tuple[Any, ...]]:
+    """Each field's name, conversion and default, and the default converted, which saves time."""
+    fields = zip(KINDS[record].items(), record(), strict=True)
+    named = [(name, kind.__metadata__[0], default) for (name, kind), default in fields]
+    return [(name, to, default, to(name, default)) for name, to, default in named]
+
+
+_CONVERSIONS = {record: _conversions(record) for record in KINDS}
+
+
+def gather(record: type[Record], arguments: Mapping[str, Any]) -> Record:
+    """The record's fields from a public function's `locals()`. Those it lacks keep the default."""
+    return record._make(map(arguments.get, record._fields, record._field_defaults.values()))
+
+
+def convert(record: Record) -> Record:
+    fields = zip(record, _CONVERSIONS[type(record)], strict=True)
+    return record._make(
+        [ready if v is default else to(name, v) for v, (name, to, default, ready) in fields]
+    )
+
+
+def spread(numbers: Numbers, outputs: int, length: int) -> Array:
+    """Checked numbers, transposed and broadcast to the shape (outputs, length). It is read-only."""
+    if outputs * length == numbers.values.size and outputs <= 1:
+        table = numbers.values.reshape(outputs, length)
+    else:
+        table = np.empty((outputs, length))
+        table[:] = numbers.values.reshape(numbers.length, numbers.width).T
+    table.setflags(False)  # type: ignore[call-arg]  # the keyword is five times slower
+    return table

@@ -1,0 +1,204 @@
+"""What `arguments` does for Python, done for compiled callers: each field to the one type."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.core.errors import TypingError
+from numba.core.imputils import impl_ret_new_ref
+from numba.core.typing.templates import infer_global
+
+from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.interpreter import compiled_as
+from adaagm_fast._compile.jit import allocating_kernel, kernel
+from adaagm_fast._compile.linking import call_kernel, callable_type, signature_of
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.views import ByType, frozen, present
+from adaagm_fast._method.parameters import DEFAULT_CONSTANTS, Constants
+from adaagm_fast._validation import arguments
+from adaagm_fast._validation.arguments import ABSENT, KINDS, InitialPoint, Numbers
+
+REAL = types.Float | types.Integer | types.Boolean
+_DEFAULT_CONSTANTS = tuple(DEFAULT_CONSTANTS)
+
+
+@allocating_kernel
+def _from_none(value: None) -> Numbers:
+    return Numbers(frozen(empty(0)), ABSENT, 0, 0, None, None)
+
+
+@allocating_kernel
+def _from_optional(value: Any) -> Numbers:
+    return _from_none(None) if value is None else numbers_from(present(value))
+
+
+@allocating_kernel
+def _from_number(value: float) -> Numbers:
+    values = empty(1)
+    values[0] = value
+    return Numbers(frozen(values), 0, 1, 1, None, None)
+
+
+@allocating_kernel
+def _from_vector(vector: Array) -> Numbers:
+    values = empty(len(vector))
+    for i in range(len(vector)):
+        values[i] = vector[i]
+    return Numbers(frozen(values), 1, len(vector), 1, None, None)
+
+
+@allocating_kernel
+def _from_matrix(matrix: Array) -> Numbers:
+    values, (length, width) = empty(matrix.size), matrix.shape
+    for i in range(length):
+        for k in range(width):
+            values[i * width + k] = matrix[i, k]
+    return Numbers(frozen(values), 2, length, width, None, None)
+
+
+def _numbers_reader(kind: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return _from_vector if kind.ndim == 1 else _from_matrix
+    if isinstance(kind, types.Optional):
+        return _from_optional
+    return _from_none if kind == types.none else _from_number
+
+
+@allocating_kernel
+def _point_from_array(x0: Any) -> InitialPoint:
+    return InitialPoint(numbers_from(x0), _from_none(None))
+
+
+@allocating_kernel
+def _point_from_result(x0: Any) -> InitialPoint:
+    return InitialPoint(numbers_from(x0.x), numbers_from(x0.intercept))
+
+
+@allocating_kernel
+def _point_from_optional(x0: Any) -> InitialPoint:
+    return _point_from_array(None) if x0 is None else _point_from(present(x0))
+
+
+def _point_reader(kind: Any) -> Any:
+    if isinstance(kind, types.Optional):
+        return _point_from_optional
+    return _point_from_result if _is_result(kind) else _point_from_array
+
+
+numbers_from, _point_from = ByType(_numbers_reader), ByType(_point_reader)
+
+
+@kernel
+def _constants_from(p: Any) -> Any:
+    if p is None:
+        return Constants(*_DEFAULT_CONSTANTS)
+    gamma, beta, t0, m = float(p.gamma), float(p.beta), float(p.t0), float(p.m)
+    return Constants(gamma, beta, t0, m, float(p.omega), float(p.delta))
+
+
+def is_array(kind: Any, *dimensions: int, entries: Any = REAL) -> bool:
+    is_one = isinstance(kind, types.Array) and kind.ndim in dimensions
+    return is_one and isinstance(kind.dtype, entries)
+
+
+def _is_result(kind: Any) -> bool:
+    return {"x", "intercept", "optimality"} <= set(getattr(kind, "fields", ()))
+
+
+class _Kind(NamedTuple):
+    wanted: str  # what is said of a type that is not allowed
+    allows: Callable[[Any], bool]  # it is asked about both sides of an optional type
+    to: Any  # the Numba type to cast to, or a function from the type given to a kernel
+
+
+_KINDS = {
+    arguments.Flag: _Kind(
+        "must be True or False",
+        lambda t: isinstance(t, types.Boolean | types.Integer),
+        types.boolean,
+    ),
+    arguments.Number: _Kind(
+        "must be a real number",
+        lambda t: isinstance(t, types.NoneType | types.Float | types.Integer),
+        types.Optional(types.float64),
+    ),
+    arguments.PerColumn: _Kind(
+        "must be a number or a 1-D array, of real numbers",
+        lambda t: isinstance(t, REAL) or is_array(t, 1),
+        _numbers_reader,
+    ),
+    arguments.PerRow: _Kind(
+        "must be None, a number or an array, of real numbers",
+        lambda t: isinstance(t, types.NoneType | REAL) or is_array(t, 1, 2),
+        _numbers_reader,
+    ),
+    arguments.Point: _Kind(
+        "must be None, an array of real numbers or an earlier result",
+        lambda t: t == types.none or is_array(t, 1, 2) or _is_result(t),
+        _point_reader,
+    ),
+    arguments.MethodConstants: _Kind(
+        "must be a Parameters",
+        lambda t: t == types.none or issubclass(getattr(t, "instance_class", object), Constants),
+        lambda t: _constants_from,
+    ),
+    arguments.Callback: _Kind(
+        "is not available inside @njit (a Stepper can watch a run): it must be None",
+        lambda t: t == types.none,
+        types.none,
+    ),
+}
+_FIELDS = {name: _KINDS[kind] for fields in KINDS.values() for name, kind in fields.items()}
+
+
+def check_types(given: dict[str, Any]) -> None:
+    """Of an overload's arguments, by name, those that are fields of a record."""
+    for name, kind in given.items():
+        sides = (types.none, kind.type) if isinstance(kind, types.Optional) else (kind,)
+        if name in _FIELDS and not all(map(_FIELDS[name].allows, sides)):
+            raise TypingError(f"{name} {_FIELDS[name].wanted}, not {kind}")
+
+
+def _converted_type(name: str, kind: Any) -> Any:
+    to, kind = _FIELDS[name].to, types.unliteral(kind)
+    return to if isinstance(to, types.Type) else signature_of(to(kind), (kind,)).return_type
+
+
+def _type_convert(kinds: Any) -> Any:
+    record = kinds[0]
+    fields = list(map(_converted_type, record.fields, record))
+    return types.NamedTuple(fields, record.instance_class)(record)
+
+
+def _lower_convert(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    record, converted, values = signature.args[0], signature.return_type, []
+    for k, (name, kind, wanted) in enumerate(zip(record.fields, record, converted, strict=True)):
+        to, value, plain = (
+            _FIELDS[name].to,
+            builder.extract_value(args[0], k),
+            types.unliteral(kind),
+        )
+        if isinstance(to, types.Type):
+            values.append(context.cast(builder, value, kind, wanted))
+        else:
+            values.append(call_kernel(to(plain), context, builder, wanted(plain), [value]))
+    result = context.make_tuple(builder, converted, values)
+    return impl_ret_new_ref(context, builder, converted, result)
+
+
+infer_global(arguments.convert, callable_type(arguments.convert, _type_convert, _lower_convert))
+
+
+@allocating_kernel
+def _spread(numbers: Numbers, outputs: int, length: int) -> Array:
+    table, values = empty((outputs, length)), numbers.values
+    row_step, output_step = numbers.width * (numbers.ndim > 0), int(numbers.ndim == 2)
+    for k in range(outputs):
+        for i in range(length):
+            table[k, i] = values[i * row_step + k * output_step]
+    return frozen(table)
+
+
+compiled_as(_spread)(arguments.spread)

@@ -1,0 +1,237 @@
+"""Every rule about the values and shapes of converted arguments, but those for A and for labels.
+
+Python runs the rules as they stand, and they raise with their message. Compiled code runs the same
+source, and allocates nothing in it, because an exception there would free nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+
+from adaagm_fast._compile.interpreter import raises
+from adaagm_fast._compile.jit import inlined, inlined_as, kernel
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.views import present
+from adaagm_fast._kernels.structure import negative_sum
+from adaagm_fast._losses.registry import CUSTOM, HUBER, LOGISTIC
+from adaagm_fast._method.parameters import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_TOL,
+    ESTIMATE,
+    Settings,
+    check_hypothesis,
+)
+from adaagm_fast._validation.arguments import (
+    ABSENT,
+    InitialPoint,
+    Numbers,
+    Options,
+    Terms,
+    convert,
+    spread,
+    to_float,
+    to_numbers,
+)
+from adaagm_fast._validation.arrays import non_finite_error, place_in, reject
+from adaagm_fast._validation.limits import check_memory
+
+_LARGEST_COUNT = 2.0**62  # beyond any budget, with room left for arithmetic in 64 bits
+
+
+@inlined_as(lambda value, default: default if value is None else present(value))
+def given_or(value: float | None, default: float) -> float:
+    return default if value is None else value
+
+
+@inlined
+def _check_not_negative(name: str, value: float) -> None:
+    if not 0.0 <= value < math.inf:
+        reject("{} must be finite and not negative, but is {}", name, value)
+
+
+@inlined
+def _check_positive(name: str, value: float) -> None:
+    if not 0.0 < value < math.inf:
+        reject("{} must be finite and positive, but is {}", name, value)
+
+
+@raises
+def _reject_entry(numbers: Numbers) -> NoReturn:
+    name, values = numbers.name, numbers.values
+    place, finite = place_in(name, numbers.shape), np.isfinite(values)
+    if not finite.all():
+        k = int(finite.argmin())
+        raise non_finite_error(name, place(k), values[k])
+    k = int((values < 0).argmax())
+    raise ValueError(f"{name} must not be negative, but {place(k)} is {values[k]}")
+
+
+@raises
+def _reject_shape(numbers: Numbers, wanted: str, *sizes: object) -> NoReturn:
+    reject("{} has shape {}, but must {}", numbers.name, numbers.shape, wanted.format(*sizes))
+
+
+@inlined
+def _check_entries(numbers: Numbers, signed: bool) -> None:
+    """They must be finite, and unless `signed` not negative."""
+    negatives = negative_sum(numbers.values) if numbers.values.size else 0.0
+    if not (negatives == 0.0 or (signed and negatives < 0.0)):
+        _reject_entry(numbers)
+
+
+@inlined
+def check_options(options: Options) -> None:
+    max_iter, max_time = given_or(options.max_iter, 0.0), given_or(options.max_time, math.inf)
+    _check_not_negative("tol", given_or(options.tol, 0.0))
+    _check_not_negative("max_iter", max_iter)
+    if max_iter % 1.0 != 0.0:
+        reject("max_iter must be a whole number, but is {}", max_iter)
+    if max_time != math.inf:
+        _check_not_negative("max_time", max_time)
+    _check_positive("initial_step", given_or(options.initial_step, 1.0))
+    check_hypothesis(options.parameters)
+    _check_entries(options.x0.x, True)
+    _check_entries(options.x0.intercept, True)
+
+
+@inlined
+def check_unwatched(options: Options) -> None:
+    if options.history or options.progress:
+        reject("history and progress are not available inside @njit")
+
+
+@inlined
+def settings_of(options: Options) -> Settings:
+    """The part of checked options that the method reads."""
+    count = given_or(options.max_iter, DEFAULT_MAX_ITER)
+    return Settings(
+        given_or(options.tol, DEFAULT_TOL),
+        int(count if count < _LARGEST_COUNT else _LARGEST_COUNT),
+        options.restart,
+        options.precondition,
+        given_or(options.initial_step, ESTIMATE),
+        options.parameters,
+    )
+
+
+@inlined
+def _check_target(loss: int, target: Numbers, rows: int) -> None:
+    fits = target.length == rows and 1 <= target.ndim <= 2 and target.width > 0
+    if loss == LOGISTIC and not (fits and target.width == 1):
+        _reject_shape(target, "have shape ({0},): one label for each of the {0} rows of A", rows)
+    if not fits:
+        wanted = "have shape ({0},) or ({0}, outputs) to match the {0} rows of A"
+        _reject_shape(target, wanted, rows)
+    if loss == CUSTOM and target.ndim != 1:
+        reject("{} must be 1-D with a loss of your own", target.name)
+    _check_entries(target, True)
+
+
+@inlined
+def _check_each(numbers: Numbers, count: int, things: str) -> None:
+    """One number for all rows or columns, or one for each. None may be negative."""
+    _check_entries(numbers, False)
+    if numbers.ndim > 1 or (numbers.ndim == 1 and numbers.length != count):
+        wanted = "be a number or have shape ({0},) to match the {0} {1} of A"
+        _reject_shape(numbers, wanted, count, things)
+
+
+@inlined
+def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: int) -> None:
+    """The rules that hold for every block of rows by itself."""
+    if loss != HUBER and terms.delta is not None:
+        reject("delta is the threshold of the Huber loss, and suits no other")
+    _check_positive("delta", given_or(terms.delta, 1.0))
+    _check_each(terms.sample_weight, rows, "rows")
+    _check_target(loss, target, rows)
+    offset = terms.offset
+    _check_entries(offset, True)
+    if offset.ndim > 0 and not (offset.ndim <= 2 and offset.length == rows and offset.width > 0):
+        _reject_shape(offset, "be a number or have shape ({0},) or ({0}, outputs)", rows)
+    _check_each(terms.l2, columns, "columns")
+
+
+@kernel
+def _all_zero(values: Array) -> bool:
+    k = 0
+    while k < values.size and values[k] == 0.0:
+        k += 1
+    return k == values.size
+
+
+@inlined
+def check_some_weight(weights: Array) -> None:
+    if weights.size and weights[0] == 0.0 and _all_zero(weights):
+        reject("sample_weight is zero in every row; at least one must be positive")
+
+
+@inlined
+def check_outputs(terms: Terms, rows: int, columns: int, outputs: int) -> None:
+    """The rules that must wait until the classes have been counted. `rows` are those held here."""
+    check_memory(rows, columns, outputs)
+    if terms.offset.ndim == 2 and terms.offset.width != outputs:
+        wanted = "be a number or have shape ({0},) or ({0}, {1})"
+        _reject_shape(terms.offset, wanted, terms.offset.length, outputs)
+
+
+@inlined
+def check_coefficients(
+    x0: InitialPoint, columns: int, outputs: int, is_matrix: bool, fit_intercept: bool
+) -> None:
+    """The start of a linear solve, which may have the intercepts as one more row."""
+    x, intercept = x0
+    fits = x.ndim == 1 + is_matrix and x.width == outputs
+    if x.ndim != ABSENT and not (fits and columns <= x.length <= columns + fit_intercept):
+        if is_matrix:
+            _reject_shape(
+                x, "have shape ({0}, {1}) to match the {0} columns of A", columns, outputs
+            )
+        _reject_shape(x, "have shape ({0},) to match the {0} columns of A", columns)
+    if fit_intercept and intercept.values.size > 1 and intercept.values.size != outputs:
+        _reject_shape(intercept, "be a number or have shape ({},)", outputs)
+
+
+@inlined
+def check_point(x0: InitialPoint) -> None:
+    """The start of `minimize`. A number is a vector of one."""
+    if x0.x.ndim > 1 or x0.x.values.size == 0:
+        reject("x0 must be 1-D and not empty, but has shape {}", x0.x.shape)
+
+
+# For Python alone: a conversion and its rules in one call.
+
+
+def as_options(options: Options) -> Options:
+    options = convert(options)
+    check_options(options)
+    return options
+
+
+def as_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number that is not negative, and with `positive` not zero either."""
+    number = to_float(name, value)
+    (_check_positive if positive else _check_not_negative)(name, number)
+    return number
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """Finite, read-only float64 of any shape."""
+    numbers = to_numbers(name, value)
+    _check_entries(numbers, True)
+    return numbers.values.reshape(numbers.shape)
+
+
+def as_penalty(l2: Any, columns: int) -> Array:
+    numbers = to_numbers("l2", l2)
+    _check_each(numbers, columns, "columns")
+    return spread(numbers, 1, columns)[0]
+
+
+def as_weights(sample_weight: Any, rows: int) -> Array:
+    numbers = to_numbers("sample_weight", sample_weight)
+    _check_each(numbers, rows, "rows")
+    check_some_weight(numbers.values)
+    return spread(numbers, 1, rows)[0]
