@@ -102,9 +102,12 @@ class Result(OptimizeResult):
 
     def __new__(cls, *args: Any, **fields: Any) -> Result:
         result = super().__new__(cls)
-        if not args and not fields:  # a pickle fills it in, and one of release 0.1.0 has no gap
+        if not args and not fields:  # how release 0.1.0 pickled its results, which had no gap
             result["gap"] = math.inf
         return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
 
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)

@@ -60,6 +60,18 @@ def succeeds(kernel: Any) -> Any:
     return _declare(lambda *args: None, types.boolean, lower)
 
 
+def _without_subclasses(kind: Any) -> Any:
+    """A named tuple's subclass may raise when it is made, and Numba's boxing would crash."""
+    if isinstance(kind, types.Optional):
+        return types.Optional(_without_subclasses(kind.type))
+    if not isinstance(kind, types.BaseNamedTuple):
+        return kind
+    base = next(c for c in kind.instance_class.__mro__ if "_fields" in vars(c))
+    parts = [_without_subclasses(part) for part in kind]
+    is_uniform = isinstance(kind, types.NamedUniTuple)
+    return type(kind)(parts[0], len(parts), base) if is_uniform else type(kind)(parts, base)
+
+
 def in_python(function: Function) -> Function:
     """A test of one argument, for which compiled code takes the GIL. Its exceptions propagate."""
 
@@ -70,7 +82,7 @@ def in_python(function: Function) -> Function:
         if context.enable_nrt:  # other code can pass only numbers
             context.nrt.incref(builder, kind, args[0])  # boxing uses a reference up
             manager = context.get_env_manager(builder)
-        argument = python.from_native_value(kind, args[0], manager)
+        argument = python.from_native_value(_without_subclasses(kind), args[0], manager)
         with builder.if_then(cgutils.is_null(builder, python.err_occurred())):
             callee = python.unserialize(python.serialize_object(function))
             answer = python.call_function_objargs(callee, [argument])
