@@ -180,8 +180,8 @@ def gather(record: type[Record], arguments: Mapping[str, Any]) -> Record:
 
 def convert(record: Record) -> Record:
     fields = zip(record, _CONVERSIONS[type(record)], strict=True)
-    return record._make(
-        [ready if v is default else to(name, v) for v, (name, to, default, ready) in fields]
+    return type(record)(
+        *[ready if v is default else to(name, v) for v, (name, to, default, ready) in fields]
     )
 
 

@@ -9,7 +9,7 @@ from numba import types
 from numba.core.errors import TypingError
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.jit import allocating_kernel, inlined
 from adaagm_fast._compile.simd import Array, at, padded
 from adaagm_fast._compile.views import ByType, span
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
@@ -39,6 +39,12 @@ def check_matrix_type(A: Any) -> None:
     sizes = list(shape) if isinstance(shape, types.BaseTuple) else []
     if len(sizes) != 2 or not all(isinstance(size, types.Integer) for size in sizes):
         raise TypingError(f"A.shape must be a tuple of two integers, not {shape}")
+
+
+@inlined
+def size_of(A: Any) -> tuple[Any, Any]:
+    """A Csr's shape may hold integers of any type."""
+    return np.int64(A.shape[0]), np.int64(A.shape[1])
 
 
 @allocating_kernel
@@ -140,7 +146,7 @@ def _sum_duplicates(values: Array, indices: Array, indptr: Array, columns: int, 
 
 @allocating_kernel
 def _from_csr(A: Csr) -> Sparse:
-    rows, columns = np.int64(A.shape[0]), np.int64(A.shape[1])
+    rows, columns = size_of(A)
     values, shift = _values(A.data), zeros(padded(columns + 1))
     indices, indptr = _indices(A)
     order = scan_structure(indices, indptr, rows, columns)

@@ -31,7 +31,7 @@ from adaagm_fast._sources.memory import LOSS_CODES, MemorySource, new_problem
 from adaagm_fast._validation import rules
 from adaagm_fast._validation.arguments import Numbers, Options, Terms, convert
 from adaagm_fast._validation.compiled_arguments import is_array, numbers_from
-from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix
+from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix, size_of
 from adaagm_fast._validation.labels import binary_codes
 from adaagm_fast._validation.limits import check_size
 
@@ -143,7 +143,7 @@ def _solve(
 @allocating_kernel
 def _attempt(call: Call) -> Any:
     target, terms, options = numbers_from(call.target), convert(call.terms), convert(call.options)
-    shape = int(call.A.shape[0]), int(call.A.shape[1])
+    shape = size_of(call.A)
     if _is_sound(call.loss, shape, target, terms, options):
         matrix = read_matrix(call.A)
         return _solve(call.loss, erase(matrix), target, terms, options)
