@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import uuid
 from typing import Any
 
 import numba
@@ -70,9 +71,6 @@ def loop_around(fun: Any, jac: Any) -> Any:
     """
     separate = jac is not None
 
-    # The functions inherit these options if they are compiled first here, so they are Numba's
-    # defaults: a function then behaves as it does when it is called by itself.
-    @numba.njit(nogil=True, no_cfunc_wrapper=True, fastmath=False, error_model="python")
     def loop(handle: int, x: Array, args: Any, until: float) -> int:
         while True:
             # Each call gets an x of its own, which it may keep or overwrite.
@@ -83,4 +81,8 @@ def loop_around(fun: Any, jac: Any) -> Any:
             if len(gradient) != len(x) or not tell(handle, np.float64(value), gradient, until):
                 return len(gradient)
 
-    return loop
+    # Numba's symbols are only unique in one process, and users' caches bring loops from many.
+    loop.__qualname__ = f"loop_{uuid.uuid4().hex}"
+    # The functions inherit these options if they are compiled first here, so they are Numba's
+    # defaults: a function then behaves as it does when it is called by itself.
+    return numba.njit(loop, nogil=True, no_cfunc_wrapper=True, fastmath=False, error_model="python")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ctypes
 import mmap
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,8 @@ _HUGE = 2**22  # bytes
 _ADVISE = "adaagm_fast.madvise"
 Shape = int | tuple[int, ...]
 
-# Without huge pages, a harmless C function stands in.
-_HAS_HUGE_PAGES = hasattr(mmap, "MADV_HUGEPAGE")
+# Without huge pages, or if NumPy has been told to leave them, a harmless C function stands in.
+_HAS_HUGE_PAGES = hasattr(mmap, "MADV_HUGEPAGE") and int(os.getenv("NUMPY_MADVISE_HUGEPAGE", "1"))
 _advise = ctypes.CDLL(None).madvise if _HAS_HUGE_PAGES else ctypes.pythonapi.Py_IsInitialized
 binding.add_symbol(_ADVISE, ctypes.cast(_advise, ctypes.c_void_p).value)
 

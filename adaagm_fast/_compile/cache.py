@@ -1,7 +1,8 @@
-"""A disk cache for compiled kernels that is never stale and is safe to share.
+"""The disk cache of compiled kernels. What is stale, damaged or foreign in it is only a miss.
 
-Numba's own cache misses edits to a callee in another file, and numbers its files through an
-index that two processes can overwrite. Here an entry is one file, named after all it depends on.
+Numba's own cache misses edits to a callee in another file, verifies nothing, and numbers its files
+through an index that two processes can overwrite. Here an entry is one file that starts with its
+checksum and is named after all that it depends on, so any versions can share a folder.
 """
 
 from __future__ import annotations
@@ -9,106 +10,133 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import io
 import os
-import pickle
-import re
-import tempfile
-from collections.abc import Callable
+import sys
+import time
+import uuid
+import zipfile
+from collections.abc import Iterable, Iterator
+from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import llvmlite
 import numba
-from numba.core import caching, serialize
+from numba.core.registry import cpu_target
+from numba.misc.appdirs import AppDirs
 
-_PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(rb"^from (adaagm_fast[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+from adaagm_fast._compile.fingerprint import LAYERS, PACKAGE, digest, fingerprint
+
+ARCHIVE = "kernels.zip"  # the entries that a precompiled wheel carries, in the package's folder
+_OWN_FOLDER = Path(__file__).absolute().parent.parent / "__pycache__" / "kernels"
+_KEPT_SECONDS = 7 * 24 * 3600  # an older version's entries outlive a change of mind this long
+_SETTINGS = "BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "DEBUG_NRT", "USING_SVML"
+# Code for this level of the x86-64 ABI runs on every processor that has these features.
+_PORTABLE_CPU = "x86-64-v3"
+_PORTABLE_FEATURES = {
+    *("+cx16", "+popcnt", "+sahf", "+sse3", "+sse4.1", "+sse4.2", "+ssse3", "+avx", "+avx2"),
+    *("+bmi", "+bmi2", "+f16c", "+fma", "+lzcnt", "+movbe", "+xsave"),
+}
 
 
-def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
-
-
-def _path(module: str) -> Path:
-    return _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
-
-
-@functools.cache
-def _read(module: str) -> tuple[str, list[str]]:
-    """The hash of a module's source and the modules that it may import from this package."""
-    try:
-        source = _path(module).read_bytes()
-    except OSError:
-        return "", []
-    imported: list[str] = []
-    for parent, names in _IMPORT.findall(source):
-        parent = parent.decode()
-        is_package = _path(parent).with_suffix("").is_dir()
-        children = [f"{parent}.{name}" for name in re.findall(r"\w+", names.decode())]
-        imported += children if is_package else [parent]
-    return hashlib.sha256(source).hexdigest(), imported
+class Key(NamedTuple):
+    name: str
+    source: str  # a fingerprint
+    variant: str  # a digest of whatever else tells this entry from others
 
 
 @functools.cache
-def fingerprint(module: str) -> str:
-    """Changes with the source of `module` or of anything it imports from this package."""
-    hashes, pending = {}, [module]
-    while pending:
-        if (name := pending.pop()) not in hashes:
-            hashes[name], imported = _read(name)
-            pending += imported
-    return digest(sorted(hashes.items()), numba.__version__, numba.config.BOUNDSCHECK)
+def targets() -> list[str]:
+    """The toolchains and processors whose code may run here. The first is what we compile for."""
+    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    processors = [(cpu, features)]
+    if set(features.split(",")) >= _PORTABLE_FEATURES:
+        processors.append((_PORTABLE_CPU, ""))
+    python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+    settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+    tools = python, numba.__version__, llvmlite.__version__, settings, triple
+    return [digest(tools, processor) for processor in processors]
 
 
-class _Entries:
-    """One function's cache files. A file that cannot be read or written is only a miss."""
+def _file_name(key: Key, target: str) -> str:
+    return f"{key.name}-{key.source}-{digest(key.variant, target)}.nbc"
 
-    def __init__(self, folder: str, function: Callable[..., Any], variant: str) -> None:
-        self._folder = Path(folder)
-        self._module = function.__module__
-        checked = ".checked" if numba.config.BOUNDSCHECK else ""
-        self._stem = f"{self._module.rpartition('.')[2]}.{function.__name__}.{variant}{checked}"
 
-    def _file(self, key: object) -> Path:
-        return self._folder / f"{self._stem}-{fingerprint(self._module)}-{digest(key)}.nbc"
+def _checksum(file_name: str, contents: bytes) -> bytes:
+    return hashlib.sha256(file_name.encode() + contents).digest()
 
-    def load(self, key: object) -> Any:
+
+def is_writable(folder: Path) -> bool:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
+
+
+@functools.cache
+def folders() -> list[Path]:
+    """Numba's places, in its order. All are read, and the first that allows it is written."""
+    chosen = [Path(numba.config.CACHE_DIR).absolute() / PACKAGE] if numba.config.CACHE_DIR else []
+    if chosen and is_writable(chosen[0]):
+        return chosen
+    return [*chosen, _OWN_FOLDER, Path(AppDirs("numba", False).user_cache_dir) / PACKAGE]
+
+
+@functools.cache
+def _archive() -> Any:
+    # In memory, because forked processes would share an open file's position.
+    return zipfile.ZipFile(io.BytesIO((resources.files(PACKAGE) / ARCHIVE).read_bytes()))
+
+
+def _copies(file_name: str) -> Iterator[bytes]:
+    with contextlib.suppress(Exception):  # a damaged zip can raise nearly anything
+        yield _archive().read(file_name)
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            yield (folder / file_name).read_bytes()
+
+
+def read(key: Key) -> bytes | None:
+    for target in targets():
+        file_name = _file_name(key, target)
+        for stored in _copies(file_name):
+            if stored[:32] == _checksum(file_name, stored[32:]):
+                return stored[32:]
+    return None
+
+
+def write(key: Key, contents: bytes) -> None:
+    """Readers see all of the entry or none. With nowhere to write, nothing is kept."""
+    file_name = _file_name(key, targets()[0])
+    for folder in filter(is_writable, folders()):
+        draft = folder / f"{uuid.uuid4().hex}.tmp"
         try:
-            return pickle.loads(self._file(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
-
-    def save(self, key: object, data: object) -> None:
-        with contextlib.suppress(OSError):
-            for entry in self._folder.glob(f"{self._stem}-*.nbc"):
-                if fingerprint(self._module) not in entry.name:
-                    entry.unlink(missing_ok=True)
-            with tempfile.NamedTemporaryFile(dir=self._folder, delete=False) as draft:
-                draft.write(serialize.dumps(data))
-            os.chmod(draft.name, 0o644)
-            os.replace(draft.name, self._file(key))
-
-    def flush(self) -> None:
-        for entry in self._folder.glob(f"{self._stem}-*.nbc"):
-            entry.unlink(missing_ok=True)
+            draft.write_bytes(_checksum(file_name, contents) + contents)
+            draft.replace(folder / file_name)
+        except OSError:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+        else:
+            if folder == _OWN_FOLDER:
+                _remove_outdated()
+            return
 
 
-class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any], variant: str) -> None:
-        super().__init__(function)
-        self._cache_file = _Entries(self.cache_path, function, variant)
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        arguments = getattr(sig, "args", sig)
-        return [str(t) for t in arguments], codegen.magic_tuple(), self._impl.filename_base
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
+@functools.cache
+def _remove_outdated() -> None:
+    """Only in the package's own folder is another version's entry known to be unwanted."""
+    current = {fingerprint(top) for top in range(len(LAYERS) + 1)}
+    with contextlib.suppress(OSError):
+        for entry in _OWN_FOLDER.iterdir():
+            is_outdated = current.isdisjoint(entry.name.split("-"))
+            if is_outdated and time.time() - entry.stat().st_mtime > _KEPT_SECONDS:
+                entry.unlink()
 
 
-def disk_cache(function: Callable[..., Any], variant: str = "") -> Any:
-    """The cache for `function`, or none where there is nowhere to write."""
-    try:
-        return _Cache(function, variant)
-    except RuntimeError:
-        return caching.NullCache()
+def write_archive(keys: Iterable[Key], path: str) -> None:
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for key in sorted(keys):
+            file_name, contents = _file_name(key, targets()[0]), read(key)
+            if contents is None:
+                raise OSError(f"{key.name} is not in the cache")
+            archive.writestr(file_name, _checksum(file_name, contents) + contents)

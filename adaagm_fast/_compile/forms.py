@@ -26,7 +26,9 @@ layouts: dict[type, tuple[Layout, ...]] = {}
 
 def form_signature(choose: Callable[..., Any], kinds: Sequence[Any]) -> Any:
     """The kernels all return the same scalar type, or else their first argument's type."""
-    typed = (layouts[kinds[0].instance_class][-1].types[0], *kinds[1:])
+    cases = [(t, *kinds[1:]) for layout in layouts[kinds[0].instance_class] for t in layout.types]
+    served = [case for case in cases if choose(case)]
+    typed = next(case for case in served if choose(case) is choose(served[-1]))
     result = signature_of(choose(typed), typed).return_type
     return (kinds[0] if result == typed[0] else result)(*kinds)
 

@@ -4,52 +4,59 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
-from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import infer_global
 
-from adaagm_fast._compile.cache import disk_cache
+from adaagm_fast._compile.boxing import python_entry
 from adaagm_fast._compile.forms import call_form, form_signature, layouts
 from adaagm_fast._compile.linking import (
+    Function,
     bind,
     call,
     call_kernel,
     callable_type,
     inlined_type,
-    kernels,
     linked_type,
     signature_of,
 )
+from adaagm_fast._compile.linking import inlined as inlined
+from adaagm_fast._compile.loader import Kernel, jit_enabled
 from adaagm_fast._compile.lowering import kernel_context
-from adaagm_fast._compile.pipeline import OPTIONS, GluePipeline, Pipeline
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_KERNEL_OPTIONS = OPTIONS | {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
+from adaagm_fast._compile.pipeline import OPTIONS as OPTIONS
+from adaagm_fast._compile.pipeline import GluePipeline
 
 
-class _Kernel(CPUDispatcher):
-    pipeline = Pipeline
+class _Kernel(Kernel):
+    """A kernel that both Python and compiled code can call."""
 
     def __init__(self, function: Callable[..., Any], **options: bool) -> None:
-        pipeline = Compiler if options.get("parallel") else self.pipeline
-        super().__init__(function, targetoptions=_KERNEL_OPTIONS | options, pipeline_class=pipeline)
-        self._cache = disk_cache(function, "linked" if "no_cpython_wrapper" in options else "")
-        kernels.setdefault((function.__module__, function.__name__), self)
-
-    @functools.cached_property
-    def linked(self) -> _Kernel:
-        """The twin that compiled code calls. It is spared the costly wrapper for Python."""
-        return type(self)(self.py_func, **self.targetoptions, no_cpython_wrapper=True)
+        super().__init__(function, **options)
+        self._entries: dict[tuple[Any, ...], Any] = {}
 
     @functools.cached_property
     def _numba_type_(self) -> Any:
         return linked_type(self, lambda argument_types: self)
 
-    def __reduce__(self) -> str:
-        return self.py_func.__qualname__
+    @functools.cached_property
+    def wrapped(self) -> Any:
+        """A twin with Numba's wrapper, for unusual types. Every process compiles it anew."""
+        options = self.targetoptions | {"no_cpython_wrapper": False}
+        return CPUDispatcher(self.py_func, targetoptions=options, pipeline_class=self.pipeline)
+
+    @global_compiler_lock
+    def compile(self, argument_types: tuple[Any, ...]) -> Any:
+        """Numba's dispatcher calls this when Python passes types that it has not yet seen."""
+        if argument_types not in self._entries:
+            entry = python_entry(self, argument_types)
+            if entry is None:
+                with jit_enabled():
+                    entry = self.wrapped.compile(argument_types)
+            self._insert([kind._code for kind in argument_types], entry, False)
+            self._entries[argument_types] = entry
+        return self._entries[argument_types]
 
 
 class _Glue(_Kernel):
@@ -102,14 +109,8 @@ def driver(*, allocates: bool = False) -> Callable[[Function], Function]:
 
 
 def parallel_kernel(function: Function) -> Function:
-    """A kernel with a `prange` loop. Loading one starts Numba's thread pool."""
+    """A kernel with a `prange` loop, for compiled callers. Loading one starts Numba's thread pool."""
     return cast(Function, _Kernel(function, _nrt=True, parallel=True))
-
-
-def inlined(function: Function) -> Function:
-    """A small piece of a kernel, compiled into it. It takes positional arguments only."""
-    infer_global(function, inlined_type(function, lambda types: function))
-    return function
 
 
 def inlined_as(compiled: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -141,11 +142,12 @@ class ByFormat:
     """A family of kernels, one for each named tuple class of the first argument.
 
     If that argument is a stand-in (see forms.py), the kernel is chosen at run time.
+    A class that is left out, or has None, must never be passed.
     """
 
     def __init__(self, members: dict[type, Callable[..., Any]]) -> None:
         def choose(kinds: Any) -> Any:
-            return members[kinds[0].instance_class]
+            return members.get(kinds[0].instance_class)
 
         def typer(kinds: Any) -> Any:
             if kinds[0].instance_class in layouts:

@@ -12,92 +12,52 @@ import functools
 import importlib
 import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.callconv import RETCODE_NONE, RETCODE_OK
 from numba.core.imputils import impl_ret_borrowed, impl_ret_new_ref
-from numba.core.typing.templates import AbstractTemplate
+from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
-from adaagm_fast._compile.cache import digest, fingerprint
+from adaagm_fast._compile.fingerprint import digest
+from adaagm_fast._compile.loader import Callee, Kernel, address_tables, kernels
 from adaagm_fast._compile.lowering import kernel_context, load_constant, stack_slot
 from adaagm_fast._compile.pipeline import fragment
+from adaagm_fast._compile.stale import OUTDATED, STAMP
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _POINTER = cgutils.voidptr_t
-# A kernel annotated with one of these need not be compiled before its callers.
-_DECLARED = {"None": types.none, "bool": types.boolean, "int": types.int64, "float": types.float64}
 
 
-# Every kernel that has been imported, by its module and name.
-kernels: dict[tuple[str, str], Any] = {}
+def check_source(*arguments: Any) -> None:
+    """Functions that users cached with version 0.1.0 name this, and `resolve`."""
+    raise OSError(OUTDATED)
 
 
-def _declared_result(kernel: Any, argument_types: Sequence[Any]) -> Any:
-    """The result's type, if annotated as a scalar or as a named tuple that an argument holds."""
-    name = str(kernel.py_func.__annotations__.get("return", ""))
-    pending = list(argument_types)
-    for kind in pending:
-        if isinstance(kind, types.BaseNamedTuple):
-            if kind.instance_class.__name__ == name:
-                return kind
-            pending += kind.types
-    return _DECLARED.get(name)
+resolve = check_source
 
 
-def compiled(dispatcher: Any, argument_types: Sequence[Any], result: Any = None) -> Any:
-    """Numba's compile result for exactly these types."""
-    argument_types = tuple(argument_types)
-    if argument_types not in dispatcher.overloads:
-        dispatcher.compile(argument_types if result is None else result(*argument_types))
-    return dispatcher.overloads[argument_types]
+def find(callee: Callee) -> tuple[Kernel, tuple[Any, ...]]:
+    importlib.import_module(callee.module)
+    return kernels[callee.module, callee.name], pickle.loads(callee.argument_types)
 
 
-def entry_address(dispatcher: Any, argument_types: Sequence[Any], result: Any = None) -> int:
-    code = compiled(dispatcher, argument_types, result)
-    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+def _callee_address(callees: list[Callee | None], choice: int) -> int:
+    if (callee := callees[choice]) is None:
+        raise NotImplementedError("no kernel serves this case")
+    kernel, argument_types = find(callee)
+    return kernel.address(argument_types)
 
 
 def signature_of(kernel: Any, argument_types: Sequence[Any]) -> Any:
-    result = _declared_result(kernel, argument_types)
+    result = kernel.declared_result(argument_types)
     if result is None:
-        return compiled(kernel.linked, argument_types).signature
+        result = kernel.load(argument_types).result
     return result(*argument_types)
-
-
-class _Source:
-    """Travels with a cached caller, which is dropped if the module has changed since."""
-
-    def __init__(self, module: str) -> None:
-        self.module = module
-
-    def __call__(self) -> None:
-        """Numba calls this when it loads the caller. By then unpickling has done the check."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return check_source, (self.module, fingerprint(self.module))
-
-
-_sources: dict[str, _Source] = {}
-
-
-def check_source(module: str, source_fingerprint: str) -> _Source:
-    """Users' caches name this function: its place and arguments must never change."""
-    if fingerprint(module) != source_fingerprint:
-        # Numba takes an OSError as a cache miss, so an upgrade recompiles the caller.
-        raise OSError(f"{module} has changed since its caller was cached: delete that cache")
-    return _Source(module)
-
-
-def resolve(names: list[tuple[str, str, str]], argument_types: bytes, choice: int) -> int:
-    """The address of one of several kernels. Users' caches name this function too."""
-    module, source_fingerprint, name = names[choice]
-    check_source(module, source_fingerprint)
-    importlib.import_module(module)
-    kernel, kinds = kernels[module, name], pickle.loads(argument_types)[choice]
-    return entry_address(kernel.linked, kinds, _declared_result(kernel, kinds))
 
 
 def _resolver(context: Any, module: Any) -> Any:
@@ -127,30 +87,43 @@ def _resolver(context: Any, module: Any) -> Any:
     return function
 
 
-def bind(context: Any, builder: Any, targets: list[Any], choice: Any, signature: Any) -> Any:
-    """Emit code for a pointer to targets[choice], which is a kernel with its argument types."""
-    functions = [kernel.py_func for kernel, _ in targets]
-    names = [(f.__module__, fingerprint(f.__module__), f.__name__) for f in functions]
-    for module, _, _ in names:
-        context.active_code_library._reload_init.add(_sources.setdefault(module, _Source(module)))
-    label = f"adaagm_fast.{names[0][2]}.{digest(names, [str(t) for t in signature.args])}"
+def lazy_address(
+    context: Any, builder: Any, label: str, count: int, request: Callable[[int], int], choice: Any
+) -> Any:
+    """Emit code for the pointer `request(choice)`, one of `count`, which Python is asked once."""
+    context.declare_env_global(builder.module, STAMP.env_name)
     table = builder.module.globals.get(label)
     if table is None:
-        table = ir.GlobalVariable(builder.module, ir.ArrayType(_POINTER, len(targets)), label)
+        table = ir.GlobalVariable(builder.module, ir.ArrayType(_POINTER, count), label)
         table.linkage, table.initializer = "internal", table.value_type(None)
     slot = builder.gep(table, [choice.type(0), choice])
     with cgutils.if_unlikely(
         builder, cgutils.is_null(builder, builder.load_atomic(slot, "acquire", 8))
     ):
-        request = functools.partial(resolve, names, pickle.dumps([kinds for _, kinds in targets]))
         pickled = context.get_python_api(builder).serialize_object(request)
         address = builder.call(_resolver(context, builder.module), [pickled, choice])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
             context.call_conv.return_exc(builder)
         builder.store_atomic(address, slot, "release", 8)
+    return builder.load_atomic(slot, "acquire", 8)
+
+
+@functools.cache
+def _table(targets: tuple[Any, ...]) -> tuple[str, Callable[[int], int]]:
+    pickled = {kinds: pickle.dumps(kinds) for _, kinds in targets}
+    callees = [k and Callee(k.module, k.name, pickled[kinds]) for k, kinds in targets]
+    label = f"addresses_{digest([k and k.key(kinds) for k, kinds in targets])}"
+    address_tables[label] = [callee for callee in callees if callee]
+    return label, functools.partial(_callee_address, callees)
+
+
+def bind(context: Any, builder: Any, targets: list[Any], choice: Any, signature: Any) -> Any:
+    """Emit code for a pointer to targets[choice]: a kernel, or None, with its argument types."""
+    label, request = _table(tuple(targets))
+    address = lazy_address(context, builder, label, len(targets), request, choice)
     convention = kernel_context(context).call_conv
     function_type = convention.get_function_type(signature.return_type, signature.args)
-    return builder.bitcast(builder.load_atomic(slot, "acquire", 8), function_type.as_pointer())
+    return builder.bitcast(address, function_type.as_pointer())
 
 
 def call(context: Any, builder: Any, function: Any, signature: Any, args: Any) -> Any:
@@ -220,6 +193,12 @@ def inlined_type(key: object, choose: Callable[[Sequence[Any]], Any]) -> Any:
         return impl_ret_borrowed(context, builder, kind, result)
 
     return callable_type(key, lambda args: fragment(choose(args), args).signature, lower)
+
+
+def inlined(function: Function) -> Function:
+    """A small piece of a kernel, compiled into it. It takes positional arguments only."""
+    infer_global(function, inlined_type(function, lambda types: function))
+    return function
 
 
 @intrinsic

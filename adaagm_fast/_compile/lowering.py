@@ -11,10 +11,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from llvmlite import ir as llvm
 from numba import types
 from numba.core import cgutils, ir, lowering
 
 from adaagm_fast._compile import shortcuts
+
+# Beside its own symbol, a kernel has entries whose symbols end in these.
+PACKED_ENTRY = ".packed"  # takes the addresses of the result, the exception and the arguments
+C_ENTRY = ".c"  # on request, with C's calling convention
 
 
 class _Packer:
@@ -22,8 +27,10 @@ class _Packer:
 
     def __init__(self, context: Any, kinds: Sequence[Any]) -> None:
         models = [context.data_model_manager[kind] for kind in kinds]
+        # Registers for vectors differ between processors, whose kernels may call each other.
         self.by_pointer = [
-            isinstance(model.fe_type, types.BaseTuple) and model.contains_nrt_meminfo()
+            (isinstance(model.fe_type, types.BaseTuple) and model.contains_nrt_meminfo())
+            or isinstance(model.get_value_type(), llvm.VectorType)
             for model in models
         ]
         self.argument_types = [
@@ -127,6 +134,25 @@ class Lower(lowering.Lower):
         self.function.is_kernel = True
         self.fnargs = packer.from_arguments(self.builder, args)
         return self.fnargs
+
+    def post_lower(self) -> None:
+        super().post_lower()
+        if self.library.symbol:
+            name = self.function.name
+            self.library.entries = {name: "", f"cfunc.{name}": C_ENTRY}
+            self.library.entries[self._add_packed_entry()] = PACKED_ENTRY
+
+    def _add_packed_entry(self) -> str:
+        kinds, own = self.fndesc.argtypes, self.function.ftype
+        packed = llvm.LiteralStructType([self.context.get_value_type(kind) for kind in kinds])
+        entry_type = llvm.FunctionType(own.return_type, [*own.args[:2], packed.as_pointer()])
+        entry = llvm.Function(self.module, entry_type, PACKED_ENTRY)
+        builder, values = llvm.IRBuilder(entry.append_basic_block()), list(entry.args[:2])
+        for k, wanted in enumerate(own.args[2:]):
+            place = cgutils.gep_inbounds(builder, entry.args[2], 0, k)
+            values.append(builder.load(place) if wanted == packed.elements[k] else place)
+        builder.ret(builder.call(self.function, values, attrs=("noinline",)))
+        return str(entry.name)
 
     def create_cpython_wrapper(self, release_gil: bool = False) -> None:
         self.context = kernel_context(self.context)

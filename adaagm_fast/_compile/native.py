@@ -1,4 +1,4 @@
-"""Calls to C and Fortran, and words of memory that all compiled code shares.
+"""Calls to C, and words of memory that all compiled code shares.
 
 Everything is reached by a symbol that is defined at import, so its callers can be cached.
 """
@@ -16,8 +16,8 @@ from numba.extending import intrinsic
 _I64 = ir.IntType(64)
 _WORDS_SYMBOL = "adaagm_fast.words"
 
-POOL_SIZE, POOL_BUSY, BLAS_LOCK, BLAS_USERS, BLAS_THREADS = range(5)
-words = np.zeros(5, np.int64)
+POOL_SIZE, POOL_BUSY = range(2)
+words = np.zeros(2, np.int64)
 binding.add_symbol(_WORDS_SYMBOL, words.ctypes.data)
 
 
@@ -52,32 +52,3 @@ def add_to_word(typing_context: Any, index: Any, amount: Any) -> Any:
         return builder.atomic_rmw("add", _word(builder, args[0]), args[1], "seq_cst")
 
     return types.int64(types.int64, types.int64), generate
-
-
-def fortran_routine(name: str, address: int) -> Any:
-    """A BLAS or LAPACK routine that takes one tuple: arrays, numbers, and letters as integers."""
-    symbol = f"adaagm_fast.{name}"
-    binding.add_symbol(symbol, address)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def reference(value: Any, kind: Any) -> Any:
-            if isinstance(kind, types.Array):
-                pointer = context.make_array(kind)(context, builder, value).data
-            else:
-                # Numba runs on little-endian CPUs only, so a 64-bit integer also serves as a
-                # letter, and as either width of integer that SciPy can be built with.
-                passed = types.float64 if isinstance(kind, types.Float) else types.int64
-                number = context.cast(builder, value, kind, passed)
-                pointer = cgutils.alloca_once_value(builder, number)
-            return builder.bitcast(pointer, cgutils.voidptr_t)
-
-        pointers = list(map(reference, cgutils.unpack_tuple(builder, args[0]), signature.args[0]))
-        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-        function = cgutils.get_or_insert_function(builder.module, function_type, symbol)
-        builder.call(function, pointers)
-
-    def routine(typing_context: Any, arguments: Any) -> Any:
-        return types.none(arguments), generate
-
-    routine.__name__ = name
-    return intrinsic(routine)

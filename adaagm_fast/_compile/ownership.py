@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils, ir
 from numba.core.callconv import RETCODE_OK
 
-from adaagm_fast._compile.cache import digest
+from adaagm_fast._compile.fingerprint import digest
 from adaagm_fast._compile.lowering import Lower, load_constant, stack_slot
 
 _LARGE = 256  # bytes, or about four arrays: below this Numba's inline code is short enough

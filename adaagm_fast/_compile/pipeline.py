@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import gc
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,17 @@ _OPTIMISATION = 2
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
+    symbol = ""  # a kernel's, if it is called by address
+    entries: dict[str, str]  # the functions that take that symbol, with an ending for each
+
+    def _export_entries(self) -> None:
+        """Numba's symbols are only unique in one process, and cached code comes from many."""
+        for function in self._final_module.functions if self.symbol else ():
+            if function.name in self.entries:
+                function.name = self.symbol + self.entries[function.name]
+            elif not function.is_declaration:
+                function.linkage = "internal"
+
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
             # A wrapper is long, and spends its time in the C functions that it calls.
@@ -41,6 +53,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
+        self._export_entries()
         tuning = binding.create_pipeline_tuning_options(speed_level=_OPTIMISATION)
         tuning.loop_vectorization = True
         # The hot loops are unrolled as written. Doing it again spills registers.
@@ -56,6 +69,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 class _GlueLibrary(_KernelLibrary):
     def _optimize_final_module(self) -> None:
         """Optimising would take large tuples apart word by word, slowly and for no gain."""
+        self._export_entries()
         passes = binding.create_new_module_pass_manager()
         passes.add_always_inliner_pass()
         passes.add_dead_code_elimination_pass()
@@ -145,6 +159,8 @@ class Pipeline(compiler.CompilerBase):
         kind = _FragmentLibrary if state.flags.no_compile else self.library
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
+        if state.flags.no_cpython_wrapper and not state.flags.no_compile:
+            state.library.symbol = f"adaagm_fast.{state.func_id.func_name}.{uuid.uuid4().hex}"
         manager = PassManager("adaagm_fast")
         for step in _PASSES:
             # Legalisation marks where variables die, which only reference counting needs.

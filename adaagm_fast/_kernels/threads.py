@@ -136,8 +136,8 @@ def _retire_inherited_pool() -> None:
 def _is_forked_child() -> bool:
     forked_without_exec = 0x40  # Linux's PF_FORKNOEXEC
     try:
-        flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
-    except OSError:
+        flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
+    except (OSError, IndexError):
         return False
     return bool(int(flags) & forked_without_exec)
 

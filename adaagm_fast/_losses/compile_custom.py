@@ -6,14 +6,16 @@ Only this small loop is compiled for each loss. The kernels around it come from 
 from __future__ import annotations
 
 import functools
+import inspect
 from typing import Any
 
 import numba
 from numba import types
 from numba.core.errors import NumbaError
+from numba.extending import is_jitted
 
 from adaagm_fast._compile.jit import OPTIONS
-from adaagm_fast._compile.linking import entry_address
+from adaagm_fast._compile.loader import jit_enabled
 from adaagm_fast._compile.simd import Array, at, put
 
 _VECTOR = types.float64[::1]
@@ -21,9 +23,31 @@ _ARGUMENTS = _VECTOR, types.float64[:, ::1], types.intp, types.intp, _VECTOR, _V
 _SHAPE = "loss(prediction, target) must take two floats and return (value, derivative)"
 
 
+def is_loss(loss: Any) -> bool:
+    """Whether this is an @njit function, which with NUMBA_DISABLE_JIT is a plain one."""
+    if is_jitted(loss):
+        return not loss.targetoptions.get("forceobj")
+    return bool(numba.config.DISABLE_JIT) and inspect.isfunction(loss)
+
+
+def _through_interpreter(loss: Any) -> Any:
+    def as_floats(z: float, target: float) -> tuple[float, float]:
+        value, slope = loss(z, target)
+        return float(value), float(slope)
+
+    def interpreted(z: float, target: float) -> tuple[float, float]:
+        with numba.objmode(value="float64", slope="float64"):
+            value, slope = as_floats(z, target)
+        return value, slope
+
+    return numba.njit(interpreted)
+
+
 @functools.lru_cache(maxsize=256)
+@jit_enabled()
 def compile_loss(loss: Any) -> tuple[Any, int]:
     """The compiled loop, which must be kept alive, and its address."""
+    loss = loss if is_jitted(loss) else _through_interpreter(loss)
     try:
         signature = loss.typingctx.resolve_function_type(
             numba.typeof(loss), (types.float64, types.float64), {}
@@ -47,4 +71,6 @@ def compile_loss(loss: Any) -> tuple[Any, int]:
             put(slopes, i, float(slope))
         return True
 
-    return over_block, entry_address(over_block, _ARGUMENTS)
+    over_block.compile(_ARGUMENTS)
+    code = over_block.overloads[_ARGUMENTS]
+    return over_block, int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))

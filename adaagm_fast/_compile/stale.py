@@ -1,0 +1,72 @@
+"""Making Numba recompile a user's cached function that holds another version of our code.
+
+Numba only watches the user's own file. But it takes an OSError while it unpickles a function for a
+miss, so everything that ties such a function to this package raises one when it is out of date.
+"""
+
+from __future__ import annotations
+
+import importlib.machinery
+import sys
+import traceback
+from types import ModuleType
+from typing import Any
+
+from numba import types
+from numba.core.environment import Environment
+
+from adaagm_fast._compile.fingerprint import PACKAGE, fingerprint
+
+OUTDATED = f"this function was cached with another version of {PACKAGE}: delete its __pycache__"
+
+
+def check_version(source: str) -> None:
+    """Users' caches name this function: its place and argument must never change."""
+    if source != fingerprint():
+        raise OSError(OUTDATED)
+
+
+class _Version:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return check_version, (fingerprint(),)
+
+
+# Numba pickles with a function every environment whose symbol is in its code. So the stamp reaches
+# the callers of a caller too, even of one that came from the cache.
+STAMP = Environment(globals())
+STAMP.env_name = f"_ZN08NumbaEnv{PACKAGE}"
+STAMP.consts.append(_Version())
+Environment._memo[STAMP.env_name] = STAMP
+
+
+class Removed(types.Type):
+    """Stands for a class that is gone, in a signature that no call will match again."""
+
+
+class _RemovedModules:
+    """Answers Numba's cache for modules of ours that no longer exist, and nobody else."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name.startswith(f"{PACKAGE}."):
+            for frame, _ in traceback.walk_stack(sys._getframe()):
+                if frame.f_globals.get("__name__") == "numba.core.caching":
+                    if frame.f_code.co_name != "_load_index":
+                        raise OSError(OUTDATED)
+                    # No error is a miss in the index of a function's signatures.
+                    return importlib.machinery.ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: Any) -> None:
+        """The default kind of module serves."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        def attribute(name: str) -> Any:
+            if name.startswith("__"):
+                raise AttributeError(name)
+            sys.modules.pop(module.__name__, None)  # so that the function's code is refused
+            return Removed
+
+        vars(module)["__getattr__"] = attribute
+
+
+sys.meta_path.append(_RemovedModules())
