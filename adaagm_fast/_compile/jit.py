@@ -11,7 +11,6 @@ from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import infer_global
 
 from adaagm_fast._compile.boxing import python_entry
-from adaagm_fast._compile.forms import call_form, form_signature, layouts
 from adaagm_fast._compile.linking import (
     Function,
     bind,
@@ -27,6 +26,7 @@ from adaagm_fast._compile.loader import Kernel, jit_enabled
 from adaagm_fast._compile.lowering import kernel_context
 from adaagm_fast._compile.pipeline import OPTIONS as OPTIONS
 from adaagm_fast._compile.pipeline import GluePipeline
+from adaagm_fast._compile.tagged_union import call_by_tag, layouts, union_signature
 
 
 class _Kernel(Kernel):
@@ -141,7 +141,7 @@ def portable(function: Function) -> Function:
 class ByFormat:
     """A family of kernels, one for each named tuple class of the first argument.
 
-    If that argument is a stand-in (see forms.py), the kernel is chosen at run time.
+    If that argument is a tagged union, the kernel is chosen at run time.
     A class that is left out, or has None, must never be passed.
     """
 
@@ -151,12 +151,12 @@ class ByFormat:
 
         def typer(kinds: Any) -> Any:
             if kinds[0].instance_class in layouts:
-                return form_signature(choose, kinds)
+                return union_signature(choose, kinds)
             return signature_of(choose(kinds), kinds)
 
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             if signature.args[0].instance_class in layouts:
-                return call_form(choose, context, builder, signature, args)
+                return call_by_tag(choose, context, builder, signature, args)
             return call_kernel(choose(signature.args), context, builder, signature, args)
 
         self._members = members

@@ -19,7 +19,7 @@ from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.registry import cpu_target
 
 from adaagm_fast._compile.lowering import Lower
-from adaagm_fast._compile.ownership import OwningLower
+from adaagm_fast._compile.refcounts import OwningLower
 
 # Stated everywhere, because Numba would otherwise inherit them from the first caller.
 OPTIONS: dict[str, Any] = {"fastmath": False, "error_model": "numpy"}

@@ -9,9 +9,9 @@ from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from adaagm_fast._compile.forms import Layout, layouts
 from adaagm_fast._compile.jit import by_format, inlined
 from adaagm_fast._compile.simd import Array, at
+from adaagm_fast._compile.tagged_union import Layout, layouts
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.sparse import PLAIN, Sparse
 
