@@ -109,7 +109,7 @@ def driver(*, allocates: bool = False) -> Callable[[Function], Function]:
 
 
 def parallel_kernel(function: Function) -> Function:
-    """A kernel with a `prange` loop, for compiled callers. Loading one starts Numba's thread pool."""
+    """A kernel with a `prange` loop, for compiled callers. Loading one starts Numba's pool."""
     return cast(Function, _Kernel(function, _nrt=True, parallel=True))
 
 

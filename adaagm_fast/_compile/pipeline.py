@@ -39,7 +39,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
             if function.name in self.entries:
                 function.name = self.symbol + self.entries[function.name]
             elif not function.is_declaration:
-                function.linkage = "internal"
+                function.linkage = "private"  # the engine would offer an internal one to others
 
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:

@@ -1,4 +1,4 @@
-"""Calling BLAS and LAPACK on the caller's thread alone, without changing any other thread's setting.
+"""BLAS and LAPACK on the caller's thread alone, leaving other threads' settings as they are.
 
 `parallel=False` means one core, and with `parallel=True` the chunks already occupy the others. MKL
 has a thread count for each thread. OpenBLAS has one for the whole process, so when that is above
@@ -103,7 +103,7 @@ def _call(builder: Any, control: Any, *args: Any) -> Any:
 
 
 def routine(name: str) -> Any:
-    """A routine for compiled code that takes one tuple: arrays, numbers, and letters as integers."""
+    """A routine that compiled code calls with a tuple: arrays, numbers, and letters as integers."""
     request = functools.partial(_routine_address, name)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
