@@ -7,12 +7,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from adaagm_fast._api.callbacks import is_compiled
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.threads import SERIAL, pool_launcher
-from adaagm_fast._losses.compile_custom import compile_loss
+from adaagm_fast._losses.compile_custom import compile_loss, is_loss
 from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
 from adaagm_fast._model.model import Model, new_model, shape_of
 from adaagm_fast._model.problem import AUTOMATIC, Problem, choose_origin, plain_origin
@@ -39,7 +38,7 @@ def loss_code(loss: Any) -> int:
         if loss not in LOSS_CODES:
             raise ValueError(f"loss must be one of {', '.join(LOSS_CODES)}, not {loss!r}")
         return LOSS_CODES[loss]
-    if not is_compiled(loss):
+    if not is_loss(loss):
         raise TypeError(
             f"loss must be one of {', '.join(LOSS_CODES)}, or a function compiled with "
             f"numba.njit, not {loss!r:.60}"
