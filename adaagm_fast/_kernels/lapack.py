@@ -15,7 +15,7 @@ _UPPER, _PLAIN, _TRANSPOSED, _OVERWRITE = (ord(letter) for letter in "UNTO")
 _PANEL = 16  # columns that LAPACK's blocked QR takes at a time
 
 _dgemm, _dsyrk, _dtrsv = map(routine, ("dgemm", "dsyrk", "dtrsv"))
-_dpotrf, _dtpqrt, _dgesvd = map(routine, ("dpotrf", "dtpqrt", "dgesvd"))
+_dpotrf, _dpstrf, _dtpqrt, _dgesvd = map(routine, ("dpotrf", "dpstrf", "dtpqrt", "dgesvd"))
 
 
 @kernel
@@ -38,6 +38,24 @@ def cholesky(matrix: Array) -> bool:
     info = integer_zeros(1)
     _dpotrf((_UPPER, len(matrix), matrix, len(matrix), info))
     return info[0] == 0
+
+
+@allocating_kernel
+def pivoted_rank(matrix: Array, least: float, order: Array) -> int:
+    """Factor the lower triangle in place, largest pivot first, until none is above `least`.
+
+    Returns how many were taken, and puts the columns' new order in `order`.
+    """
+    size = len(matrix)
+    if size == 0:
+        return 0
+    pivots, rank, info = integer_zeros(size), integer_zeros(1), integer_zeros(1)
+    _dpstrf((_UPPER, size, matrix, size, pivots, rank, least, empty(2 * size), info))
+    is_narrow = pivots[0] >> 32 != 0  # LAPACK's integers have 32 bits, so two share a word
+    for k in range(size):
+        order[k] = (pivots[k // 2] >> 32 * (k % 2) & 0xFFFFFFFF if is_narrow else pivots[k]) - 1
+    # LAPACK takes any positive first pivot.
+    return rank[0] if matrix[0, 0] * matrix[0, 0] > least else 0
 
 
 @kernel

@@ -5,6 +5,7 @@ A handle stands for a value that stays where it was computed: a future, or a del
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import sys
@@ -30,6 +31,16 @@ def _in_order(groups: list[list[int]], answers: Sequence[list[Any]]) -> list[Any
     return [found[k] for k in range(len(found))]
 
 
+def _waiting() -> contextlib.AbstractContextManager[Any]:
+    """Inside a task, give its place on the worker up meanwhile: ours may be queued behind it."""
+    distributed = require("distributed", "dask")
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return contextlib.nullcontext()
+    return distributed.worker_client()
+
+
 class Cluster:
     """The scheduler keeps each value's recipe, and computes it again if its worker is lost."""
 
@@ -52,11 +63,13 @@ class Cluster:
         return self._client.submit(function, *arguments, pure=False)
 
     def fetch(self, handle: Any) -> Any:
-        return handle.result()
+        with _waiting():
+            return handle.result()
 
     def keep(self, handles: list[Any]) -> list[Any]:
         """Have these values ready for many tasks."""
-        require("distributed", "dask").wait(handles)
+        with _waiting():
+            require("distributed", "dask").wait(handles)
         return handles
 
     def each(self, name: str, task: Task, handles: Sequence[Any]) -> list[Any]:
@@ -77,7 +90,8 @@ class Cluster:
             key=[f"adaagm_{name}-{uuid.uuid4().hex}" for _ in groups],
             pure=False,
         )
-        return _in_order(groups, self._client.gather(futures))
+        with _waiting():
+            return _in_order(groups, self._client.gather(futures))
 
 
 class Local:
