@@ -5,6 +5,8 @@ from adaagm_fast._api.minimize import minimize
 from adaagm_fast._api.objective import Objective
 from adaagm_fast._api.plots import plot_convergence
 from adaagm_fast._api.results import ConvergenceWarning
+from adaagm_fast._api.results import Result as _Result  # noqa: F401
+from adaagm_fast._api.results import Solution as _Solution  # noqa: F401
 from adaagm_fast._api.scipy_method import scipy_method
 from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._api.stepper import Stepper
@@ -27,3 +29,7 @@ __all__ = [
     "plot_convergence",
     "scipy_method",
 ]
+
+# Pickles name these paths, which stay whatever moves inside the package.
+for _name in *__all__, "_Result", "_Solution":
+    globals()[_name].__module__, globals()[_name].__qualname__ = __name__, _name

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import re
 import subprocess
@@ -69,7 +70,19 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    outcome = doctest.testmod(importlib.import_module(name), optionflags=flags, verbose=False)
+    module = importlib.import_module(name)
+    # Public objects name the top level as their module, so doctest must be told to include them.
+    defined = re.findall(r"^(?:class|def) (\w+)", inspect.getsource(module), re.MULTILINE)
+    finder, runner = (
+        doctest.DocTestFinder(),
+        doctest.DocTestRunner(verbose=False, optionflags=flags),
+    )
+    tests = finder.find(module)
+    for public in set(defined) & set(adaagm_fast.__all__):
+        tests += finder.find(getattr(module, public), module=False, globs=vars(module))
+    for test in tests:
+        runner.run(test)
+    outcome = runner.summarize(verbose=False)
     plt.close("all")
     assert outcome.attempted > 0
     assert outcome.failed == 0

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from adaagm_fast._api.legacy import objective_arguments
 from adaagm_fast._api.linear import solve, solve_path
 from adaagm_fast._api.results import Result, warn_of_failure
 from adaagm_fast._losses.registry import NO_SLOT, VALUE
@@ -34,7 +35,7 @@ class Objective:
     """The sum of a loss over the rows of a linear model, plus a ridge penalty.
 
     It holds on to `A` without copying it, so `A` must not change while it is in use. Several
-    threads may use one objective at once.
+    threads may use one objective at once. It is pickled as its arguments.
 
     Parameters
     ----------
@@ -72,6 +73,8 @@ class Objective:
     ) -> None:
         terms = gather(Terms, locals())
         self._source = open_source(A, y, loss, terms, "y")
+        A, y, terms = self._source.arguments(A, y, terms)
+        self._arguments = {"A": A, "y": y, "loss": loss} | terms._asdict()
         shape = self._source.shape
         self._unknowns = shape.columns + shape.fit_intercept
         self._shape = (self._unknowns, shape.outputs)[: 1 + self._source.is_matrix]
@@ -80,6 +83,15 @@ class Objective:
         self._is_callable = self._idle[0].delta[0] != AUTOMATIC
         if not math.isfinite(self._evaluate(np.zeros(self._shape))[1].sum()):
             self._source.check_entries()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The workspaces stay behind: they hold addresses, and their layout is private."""
+        return {name: v for name, v in vars(self).items() if name not in ("_source", "_idle")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        arguments = state.get("_arguments") or objective_arguments(state["_source"])
+        Objective.__init__(self, **arguments)
 
     def _evaluate(self, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
         try:

@@ -63,11 +63,11 @@ def side_by_side(tiles: Sequence[Any]) -> Any:
     if any(map(_is_sparse_tile, tiles)):
         # SciPy's conversions trust the structure, so it is checked first.
         checked = (as_matrix(t) if _is_sparse_tile(t) else t for t in tiles if t.shape[1])
-        return scipy.sparse.hstack([_as_csr(tile) for tile in checked], format="csr")
+        return scipy.sparse.hstack([as_csr(tile) for tile in checked], format="csr")
     return np.ma.hstack(tiles) if any(map(np.ma.is_masked, tiles)) else np.hstack(tiles)
 
 
-def _as_csr(tile: Any) -> Any:
+def as_csr(tile: Any) -> Any:
     if not isinstance(tile, tuple):
         return scipy.sparse.csr_array(tile)
     matrix: Any = tile
@@ -79,7 +79,7 @@ def cut(first: int, last: int, tiles: Sequence[Any]) -> Any:
     return side_by_side(tiles)[first:last].copy()
 
 
-def _joined(pieces: Sequence[Any]) -> Any:
+def joined(pieces: Sequence[Any]) -> Any:
     if len(pieces) <= 1:
         return pieces[0] if pieces else None
     return (np.ma if any(map(np.ma.is_masked, pieces)) else np).concatenate(pieces)
@@ -99,10 +99,10 @@ class Block:
         self._matrix: Any = as_matrix(side_by_side(tiles))
         if (shape := (self._matrix.rows, self._matrix.columns)) != layout.shape:
             raise ValueError(f"A has a block of shape {shape} where its chunks say {layout.shape}")
-        terms = layout.terms._replace(sample_weight=_joined(weight), offset=_joined(offset))
+        terms = layout.terms._replace(sample_weight=joined(weight), offset=joined(offset))
         self._terms = convert(terms)
         self._labels, self._target = read_target(
-            self._matrix, _joined(target), loss_code(layout.loss), self._terms, layout.name
+            self._matrix, joined(target), loss_code(layout.loss), self._terms, layout.name
         )
         if self._labels is not None:
             self._target = self._target.astype(np.min_scalar_type(len(self._labels)))
@@ -146,7 +146,7 @@ class Block:
         if not is_sparse(matrix):
             return {}
         full = np.flatnonzero(np.bincount(matrix.indices) == matrix.rows)
-        table = _as_csr(matrix)[:, full].toarray()
+        table = as_csr(matrix)[:, full].toarray()
         with np.errstate(invalid="ignore", over="ignore"):
             far = np.ptp(table, axis=0) < _OFF_CENTRE * np.abs(table[0])
         return dict(zip(full[far].tolist(), table[0, far].tolist(), strict=True))
