@@ -1,0 +1,58 @@
+"""What a result says about its proof, and about a missing minimiser."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numba import njit
+
+from adaagm_fast import ConvergenceWarning, Objective, least_squares, logistic, minimize
+from adaagm_fast._api import linear
+from adaagm_fast._api.results import name_direction
+from adaagm_fast._linear.answers import GAP
+from adaagm_fast.sklearn import LogisticRegression
+
+A = np.random.default_rng(0).normal(size=(40, 3))
+
+
+@pytest.fixture
+def overwrite(monkeypatch):
+    """Set what the driver found, to reach every message."""
+
+    def set_answers(gap, separating=0.0):
+        def drive(problem, request, answers, watcher, real=linear.drive_compiled):
+            fault = real(problem, request, answers, watcher)
+            answers.outcomes[:, GAP], answers.separating[:] = gap, separating
+            return fault
+
+        monkeypatch.setattr(linear, "drive_compiled", drive)
+
+    return set_answers
+
+
+@pytest.mark.parametrize(("gap", "words"), [(1e-12, "proves"), (np.inf, "Any l2 > 0 brings one")])
+def test_a_success_says_whether_it_is_proved(overwrite, gap, words):
+    overwrite(gap)
+    result = least_squares(A, A[:, 0] ** 2)
+    assert result.gap == gap
+    assert words in result.message
+
+
+def test_nothing_is_promised_for_a_users_own_function(overwrite):
+    overwrite(np.inf)
+    result = Objective(A, A[:, 0] ** 2, njit(lambda z, y: ((z - y) ** 2 / 2, z - y))).solve()
+    assert result.message.endswith("Nothing was proved about the distance from the minimum.")
+    assert minimize(lambda x: (x @ x, 2 * x), [1.0]).gap == np.inf
+
+
+@pytest.mark.parametrize("fit", [logistic, LogisticRegression(C=np.inf).fit])
+def test_separation_names_a_frames_columns(overwrite, fit):
+    overwrite(np.inf, [0.0, 2.0, 0.0, -1.0])
+    with pytest.warns(ConvergenceWarning, match="separation.*uses column 'age' and the intercept"):
+        fit(pd.DataFrame(A, columns=["size", "age", "cost"]), A[:, 1] > 0)
+
+
+def test_many_columns_are_counted():
+    assert name_direction(np.zeros(4), None) == ""
+    assert name_direction(np.r_[0, np.ones(20), 0], None).endswith(
+        "columns 1, 2, 3, 4, 5, 6, 7, 8, ... (20 in all)."
+    )
