@@ -30,7 +30,7 @@ accumulate = _family(dense.accumulate_row_major, dense.accumulate_column_major, 
 
 # (matrix, start, count, (u, out, x, z)): `accumulate` this block and `predict` the next, which
 # is as long. For row-major matrices only.
-relay = _family(dense.relay_row_major, dense.relay_row_major, dense.relay_row_major)
+relay = _family(dense.relay_row_major, None, None)
 
 # `predict` and `accumulate` for several outputs.
 predict_many = _family(

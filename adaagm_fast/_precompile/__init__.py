@@ -1,0 +1,1 @@
+"""Compiling every kernel ahead of time, into the disk cache or for a wheel."""

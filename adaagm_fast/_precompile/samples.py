@@ -1,0 +1,121 @@
+"""Small calls that between them enter compiled code in every way that Python does.
+
+A new loss, metric or kernel needs no sample. A new call of a kernel from plain Python may.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import importlib.util
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from adaagm_fast import Csr, Objective, Stepper, huber, least_squares, logistic, minimize
+from adaagm_fast._compile.loader import jit_enabled
+from adaagm_fast._sources.products import FEW_COLUMNS
+
+_FLOATS = np.float64, np.float32
+_random = np.random.default_rng(0)
+_A = _random.normal(size=(4 * FEW_COLUMNS, FEW_COLUMNS + 1))
+_B = _random.normal(size=len(_A))
+_TERMS = {"l2": 1.0, "fit_intercept": True, "sample_weight": np.abs(_B), "offset": 0.5}
+_TARGETS = (
+    ("least_squares", _B),
+    ("least_squares", np.c_[_B, -_B]),
+    ("huber", _B),
+    ("logistic", _B > 0),
+    ("logistic", np.arange(len(_B)) % 3),
+)
+
+
+def _unsorted_csr(dtype: Any, index: Any) -> Csr:
+    rows, columns = _A.shape
+    indices, indptr = np.tile(np.arange(columns)[::-1], rows), np.arange(rows + 1) * columns
+    return Csr(_A.astype(dtype).ravel(), indices.astype(index), indptr.astype(index), _A.shape)
+
+
+def _formats() -> list[Any]:
+    dense = [np.asarray(_A, dtype, order) for dtype in _FLOATS for order in ("C", "F")]  # type: ignore[call-overload]
+    return dense + [_unsorted_csr(*pair) for pair in itertools.product(_FLOATS, (np.int32, int))]
+
+
+def _sources() -> list[Any]:
+    sources = [_A, aslinearoperator(_A)]
+    if importlib.util.find_spec("dask"):
+        blocks = importlib.import_module("dask.array").from_array(_A, (len(_A) // 2, -1))
+        sparse = scipy.sparse.csr_array
+        sources += [blocks, blocks.map_blocks(sparse, meta=sparse((0, 0)))]
+    return sources
+
+
+def _linear(A: Any, loss: str, y: Any) -> None:
+    """Watched, the driver runs as Python, as it does for a large problem."""
+    objective = Objective(A, y, loss, parallel=True, **_TERMS)
+    result = objective.solve()
+    objective.path([4.0, 2.0, 1.0], x0=result, history=True, callback=lambda iterate: None)
+    Objective(A, y, loss).solve(history=True)
+    Objective(A, y, loss).solve(history=True, max_time=0)
+    Objective(A, y, loss, delta=1.0 if loss == "huber" else None)(result.x)
+
+
+def _bowl(x: Any) -> tuple[float, Any]:
+    return np.sum((x - 1.0) ** 2), 2.0 * (x - 1.0)
+
+
+def _own_function() -> None:
+    minimize(_bowl, _B)
+    minimize(_bowl, _B, history=True, callback=lambda iterate: None)
+    minimize(_bowl, _B, max_time=0)
+    stepper = copy.deepcopy(Stepper(_B))
+    stepper.tell(*_bowl(stepper.x))
+    stepper.result()
+
+
+def _linear_in_compiled_code(A: Any, b: Any) -> Any:
+    return least_squares(A, b).x
+
+
+def _terms_in_compiled_code(A: Any, b: Any, several: Any, weights: Any) -> Any:
+    start = logistic(A, b > 0, l2=1.0, fit_intercept=True, sample_weight=weights)
+    return huber(A, several).x, least_squares(A, b, x0=start if b[0] > 0 else None).x
+
+
+def _stepper_in_compiled_code(x0: Any) -> Any:
+    stepper = Stepper(x0)
+    while not stepper.done:
+        stepper.tell(0.0, np.zeros(len(x0)))
+    return stepper.result().x
+
+
+def _compiled_callers(matrices: list[Any]) -> Iterator[Callable[[], object]]:
+    """These leave a user's function only its own arguments' conversions to compile."""
+
+    def run(caller: Any, *arguments: Any) -> None:
+        with jit_enabled():
+            compiled = numba.njit(caller)
+            compiled.compile(tuple(map(numba.typeof, arguments)))
+        with contextlib.suppress(ValueError):
+            compiled(*arguments)
+
+    for A in *matrices, _A[::2, ::2], _A.astype(int):
+        yield partial(run, _linear_in_compiled_code, A, _B[: A.shape[0]])
+    yield partial(run, _terms_in_compiled_code, _A, _B, np.c_[_B, _B], np.abs(_B))
+    yield partial(run, _stepper_in_compiled_code, _B)
+
+
+def samples() -> Iterator[Callable[[], object]]:
+    matrices = _formats()
+    for A, (loss, y) in itertools.product(_sources(), _TARGETS):
+        yield partial(_linear, A, loss, y)
+    for A in matrices:
+        yield partial(_linear, A, "least_squares", _B)
+    yield _own_function
+    yield from _compiled_callers(matrices)
