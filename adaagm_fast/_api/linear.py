@@ -23,7 +23,7 @@ from adaagm_fast._metrics.plan import brief_iterations
 from adaagm_fast._model.model import Shape, user_value
 from adaagm_fast._sources.memory import MemorySource
 from adaagm_fast._sources.source import Source, check_first_pass
-from adaagm_fast._validation.arguments import ABSENT, InitialPoint, Options
+from adaagm_fast._validation.arguments import ABSENT, Options
 from adaagm_fast._validation.rules import check_coefficients, given_or, settings_of
 
 _USUAL_ITERATIONS = 100  # enough for nearly every solve that is small enough to be factored
@@ -36,14 +36,14 @@ _UNAFFORDABLE = (
 
 
 @kernel
-def _split_start(x0: InitialPoint, fit_intercept: bool, given: tuple[Array, Array]) -> None:
+def _split_start(x: Array, earlier: Array, fit_intercept: bool, given: tuple[Array, Array]) -> None:
     coefficients, intercepts = given
-    (columns, outputs), earlier = coefficients.shape, x0.intercept.values
+    columns, outputs = coefficients.shape
     for k in range(outputs):
         for j in range(columns):
-            coefficients[j, k] = x0.x.values[j * outputs + k]
-        if x0.x.length > columns:
-            intercepts[k] = x0.x.values[columns * outputs + k]
+            coefficients[j, k] = x[j * outputs + k]
+        if x.size > columns * outputs:
+            intercepts[k] = x[columns * outputs + k]
         else:
             intercepts[k] = earlier[k % earlier.size] if fit_intercept and earlier.size else 0.0
 
@@ -53,7 +53,7 @@ def new_request(shape: Shape, penalties: Array, options: Options, began: float) 
     outputs = 0 if options.x0.x.ndim == ABSENT else shape.outputs
     given = empty((shape.columns, outputs)), empty(outputs)
     if outputs:
-        _split_start(options.x0, shape.fit_intercept, given)
+        _split_start(options.x0.x.values, options.x0.intercept.values, shape.fit_intercept, given)
     max_time = given_or(options.max_time, math.inf)
     return Request(settings_of(options), penalties, given, max_time, began)
 

@@ -5,7 +5,6 @@ A new loss, metric or kernel needs no sample. A new call of a kernel from plain 
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import importlib.util
 import itertools
@@ -84,7 +83,7 @@ def _linear_in_compiled_code(A: Any, b: Any) -> Any:
 
 
 def _terms_in_compiled_code(A: Any, b: Any, several: Any, weights: Any) -> Any:
-    start = logistic(A, b > 0, l2=1.0, fit_intercept=True, sample_weight=weights)
+    start = logistic(A, b > 0, fit_intercept=True, sample_weight=weights if b[0] > 0 else None)
     return huber(A, several).x, least_squares(A, b, x0=start if b[0] > 0 else None).x
 
 
@@ -102,10 +101,9 @@ def _compiled_callers(matrices: list[Any]) -> Iterator[Callable[[], object]]:
         with jit_enabled():
             compiled = numba.njit(caller)
             compiled.compile(tuple(map(numba.typeof, arguments)))
-        with contextlib.suppress(ValueError):
-            compiled(*arguments)
+        compiled(*arguments)
 
-    for A in *matrices, _A[::2, ::2], _A.astype(int):
+    for A in *matrices, _A[::2, ::2], _A.astype(int), _unsorted_csr(int, np.int16):
         yield partial(run, _linear_in_compiled_code, A, _B[: A.shape[0]])
     yield partial(run, _terms_in_compiled_code, _A, _B, np.c_[_B, _B], np.abs(_B))
     yield partial(run, _stepper_in_compiled_code, _B)
