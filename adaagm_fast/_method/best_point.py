@@ -86,6 +86,21 @@ def keep_safe(run: Run) -> None:
 
 
 @inlined
+def keep_best_safe(run: Run) -> None:
+    p = points(run)
+    p.safe_value, p.safe_optimality = p.best_value, p.best_optimality
+    copy(run.best_x, run.safe_x)
+
+
+@inlined
+def restore_safe(run: Run) -> None:
+    """Make the point of `keep_best_safe` the answer. The run cannot go on from it."""
+    p = points(run)
+    p.best_value, p.best_optimality = p.safe_value, p.safe_optimality
+    copy(run.safe_x, run.best_x)
+
+
+@inlined
 def fall_back(run: Run) -> None:
     """Make the safe point the best. It must be evaluated again."""
     p = points(run)

@@ -63,5 +63,6 @@ def divergence(move: Move, old_value: float, value: float, steepest: float) -> t
         return direct, BAD_GRADIENT
     if trapezoid < -slack:
         return direct, NOT_CONVEX
-    trusted = trapezoid > noise and 0.0 < direct < move.curvature
+    has_soared = value - old_value > _SLACK * abs(old_value)
+    trusted = (trapezoid > noise or has_soared) and 0.0 < direct < move.curvature
     return direct if trusted else trapezoid, RUNNING

@@ -19,7 +19,6 @@ from adaagm_fast._method.optimality import (
     gradient_norm,
     is_callback,
     note_curvature,
-    note_epoch,
 )
 from adaagm_fast._method.parameters import ESTIMATE
 from adaagm_fast._method.state import (
@@ -64,7 +63,6 @@ def _backtrack(run: Run, factor: float) -> None:
     e.first_length *= factor
     e.restarting = True
     set_step(run, factor * iteration(run).step)
-    quasi_newton.discard_fresh(run)
 
 
 @kernel
@@ -89,6 +87,7 @@ def _observe_start(run: Run, norm: Norm, norm_of_gradient: float) -> None:
     first = s.lowest_optimality == math.inf
     if first:
         stopping.note_first(run, norm_of_gradient)
+        epoch(run).must_guess = is_callback(norm)
         if is_callback(norm) and q.memory > 0 and iteration(run).step == ESTIMATE:
             # This keeps the products of extreme gradients in range.
             quasi_newton.set_scale(run, 1.0 / norm_of_gradient, False)
@@ -115,7 +114,9 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
     rise = move.slope - p.bregman
     stopping.count_iteration(run)
     best_point.note_rise(run, rise)
-    if is_callback(norm):
+    # A step that ends far up a wall, as an exponential makes, says nothing of the curvature here.
+    is_lopsided = p.bregman > _LOPSIDED * move.curvature
+    if is_callback(norm) and not is_lopsided:
         local = move.squared_step < _LOCAL * _LOCAL * larger(move.squared_size, 1.0)
         even = p.bregman > _EVEN * move.curvature
         if move.curvature > 0.0 and (local or (rise < 0.0 and even)):
@@ -123,13 +124,12 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
     best_point.rate(run, norm, norm_of_gradient, True)
     stopping.note_progress(run)
 
-    # A pair that ends far up a wall, as an exponential makes, would shrink the metric to nothing.
-    on_wall = p.bregman > _LOPSIDED * move.curvature and p.excess > _WALL * p.decrease
+    on_wall = is_lopsided and p.excess > _WALL * p.decrease
     if on_wall and q.memory > 0 and p.decrease > e.sufficient:
         e.backtracks = 0
         end_epoch(run)
         return
-    collected = q.memory > 0 and quasi_newton.collect(run, move.curvature)
+    collected = q.memory > 0 and not on_wall and quasi_newton.collect(run, move.curvature)
     best_point.note_asymmetry(run)
     noise = _ROUNDING * abs(p.value)
     finished = p.optimality <= progress(run).target and (p.excess <= noise or q.quadratic)
@@ -242,7 +242,6 @@ def start_over(run: Run, target: float) -> None:
     e = epoch(run)
     stopping.reopen(run, target)
     stopping.forget_progress(run)
-    quasi_newton.discard_fresh(run)
     _await_start(run)
     e.backtracks, e.first_length = 0, 1.0
 
@@ -278,11 +277,12 @@ def _guess_length(run: Run) -> float:
 @inlined
 def _rewind(run: Run) -> None:
     best_point.return_to_best(run)
+    quasi_newton.discard_fresh(run)
     epoch(run).steps = 0
 
 
 @kernel
-def _advance(run: Run, guess_scale: bool) -> None:
+def _advance(run: Run) -> None:
     """Choose s_0 if an epoch starts here, then step. `run.work` holds inverse(M) @ gradient."""
     e, i, c = epoch(run), iteration(run), constants(run)
     first = e.decrease_rate == 0.0
@@ -301,7 +301,7 @@ def _advance(run: Run, guess_scale: bool) -> None:
         e.phase, e.waiting, e.restarting = PROBE, True, False
         return
     elif e.restarting and secants(run).memory > 0 and not (first and i.step != ESTIMATE):
-        if first and guess_scale:
+        if first and e.must_guess:
             e.first_length = _guess_length(run)
         set_step(run, e.first_length * unit_step(c))
     if e.steps == 0:
@@ -310,7 +310,6 @@ def _advance(run: Run, guess_scale: bool) -> None:
             promised = i.step * dot(run.gradient, run.work)
             e.decrease_rate = _SUFFICIENT * (promised / best_norm) / best_norm
             e.first_length = i.step / unit_step(c)
-        note_epoch(run)
         e.sufficient = e.decrease_rate * best_norm * best_norm
     take_step(run)
     e.phase, e.waiting, e.restarting = STEP, True, False
@@ -322,7 +321,6 @@ def move(run: Run, apply_base: Any, base: Any) -> None:
     """Put the next point to evaluate in `run.x`.
 
     The kernel `apply_base(base, vector)` multiplies by the base metric's inverse, in place.
-    A base of None is the identity, whose scale says nothing about the function.
     """
     e, q = epoch(run), secants(run)
     if e.waiting:
@@ -336,4 +334,4 @@ def move(run: Run, apply_base: Any, base: Any) -> None:
     quasi_newton.before_base(run)
     apply_base(base, run.work)
     quasi_newton.after_base(run)
-    _advance(run, base is None)
+    _advance(run)

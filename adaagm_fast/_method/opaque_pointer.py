@@ -27,11 +27,11 @@ OWNER, POINT = types.uint8[::1], types.float64[::1]
 
 @functools.cache
 def _parts_type() -> Any:
-    """The Numba type of what a handle stands for: a run, its norm, and a point."""
+    """The Numba type of what a handle stands for: a run, its norm, a point and a diagonal."""
     settings = numba.typeof(Settings(0.0, 0, True, True, ESTIMATE, DEFAULT_CONSTANTS))
     run = signature_of(new_run, (types.intp, settings, types.intp, types.boolean)).return_type
     norm = types.NamedTuple((types.float64[:, ::1], types.float64[:, ::1], types.intp), Norm)
-    return types.Tuple((run, norm, POINT))
+    return types.Tuple((run, norm, POINT, POINT))
 
 
 def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -52,7 +52,7 @@ def _destructor(context: Any, module: Any) -> Any:
 
 @intrinsic
 def pack(typing_context: Any, parts: Any) -> Any:
-    """The handle of `(run, norm, x)`, and its owner: an array whose end releases the parts."""
+    """The handle of the parts, and its owner: an array whose end releases them."""
     result = types.Tuple((types.intp, OWNER))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

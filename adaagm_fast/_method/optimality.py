@@ -8,15 +8,14 @@ from typing import NamedTuple
 from adaagm_fast._compile.jit import inlined, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, splat, total
 from adaagm_fast._compile.vectors import larger, length, smaller
-from adaagm_fast._method.state import EPOCH_STEPS, Run, curvature, epoch, points, progress
+from adaagm_fast._method.parameters import DEFAULT_TOL
+from adaagm_fast._method.state import Run, curvature, progress, scales
 
 # A start within this relative distance of the minimiser does not tighten the stop any further.
 _WARM_START = 1e-4
 _EXPLAINED = 100.0  # a value within this many Newton decreases of zero may be heading there
+_CANCELLATION = 1e-15  # the rounding of a sum, against its terms
 _GRADIENT_NOISE = 1e-14  # of the largest curvature times the size of x
-# A sudden fall may only mean that the steep directions are done. An epoch's first steps are
-# credited with no more than this, so that the next epoch tries the direction that is left.
-_CREDIBLE = 1e-4
 
 
 class Norm(NamedTuple):
@@ -63,11 +62,6 @@ def note_curvature(run: Run, along_step: float) -> None:
     c.steepest = larger(c.steepest, along_step)
 
 
-@inlined
-def note_epoch(run: Run) -> None:
-    curvature(run).epoch_optimality = points(run).best_optimality
-
-
 @kernel
 def _callback_optimality(run: Run, x: Array, value: float, gradient_length: float) -> float:
     """The gradient is compared with the first one; with the recent curvature, so that a far start
@@ -75,13 +69,16 @@ def _callback_optimality(run: Run, x: Array, value: float, gradient_length: floa
     c, size, least = curvature(run), larger(length(x), 1.0), math.inf
     for i in range(smaller(len(run.curvatures), c.count)):
         least = smaller(least, run.curvatures[i])
-    reference = smaller(larger(progress(run).first_norm, c.norm_floor), least * size)
-    # A minimum of zero leaves no value to compare with, and rounding leaves no gradient.
-    about_zero = abs(value) <= _EXPLAINED * gradient_length * (gradient_length / least)
-    if not about_zero and gradient_length > _GRADIENT_NOISE * c.steepest * size and value != 0.0:
-        reference = smaller(reference, abs(value) / size) if c.count else reference
-    measured, is_early = gradient_length / reference, 0 < epoch(run).steps <= EPOCH_STEPS
-    return larger(measured, _CREDIBLE * c.epoch_optimality) if is_early else measured
+    rounding = _CANCELLATION * scales(run).cancelled
+    reference = larger(progress(run).first_norm, larger(c.norm_floor, rounding / DEFAULT_TOL))
+    # Rounding leaves no gradient to compare, and a minimum of zero leaves no value.
+    if c.count and gradient_length > rounding:
+        reference = smaller(reference, least * size)
+        about_zero = abs(value) <= _EXPLAINED * gradient_length * (gradient_length / least)
+        noise = c.steepest * length(x) + math.sqrt(c.steepest) * math.sqrt(abs(value))
+        if value and not about_zero and gradient_length > _GRADIENT_NOISE * noise:
+            reference = smaller(reference, abs(value) / size)
+    return gradient_length / reference
 
 
 @inlined

@@ -46,6 +46,7 @@ class Points:
     best_norm: float  # of its gradient
     decrease: float  # of the best value, in this epoch
     safe_value: float  # at `run.safe_x`
+    safe_optimality: float
     # Where a linear model keeps the predictions of the newest, the next and the best point.
     old_slot: int
     new_slot: int
@@ -77,6 +78,7 @@ class Epoch:
     backtracks: int  # first steps abandoned in a row
     restart: bool  # the user's option
     precondition: bool  # the user's option
+    must_guess: bool  # the base metric says nothing of the first step's length
     must_probe: bool  # s_0 is yet to be estimated
     restarting: bool  # the next move starts an epoch at the best point
     waiting: bool  # `run.x` is yet to be evaluated
@@ -106,11 +108,28 @@ class Curvature:
 
     norm_floor: float  # the least reference for the gradient's norm
     steepest: float
-    epoch_optimality: float  # at the epoch's start
     count: int  # of the curvatures noted in `run.curvatures`
 
 
-_RECORDS = Constants, Iteration, Points, Secants, Epoch, Progress, Curvature
+class Scales:
+    """A callback's curvature in each unknown, h, as its pairs show it (equilibration.py)."""
+
+    flattest: float  # the least h
+    squared_size: float  # of the best point, in the Hessian's norm
+    promised: float  # the sum of g^2 / h there
+    cancelled: float  # the size of the terms that cancel in g
+    renewed_at: int  # the iteration
+    uneven: bool  # the unknowns differ enough for the diagonal to stay in use
+
+
+class Trial:
+    """The steps that test a callback's success (confirmation.py)."""
+
+    steps_left: int  # 0 outside a trial
+    count: int  # of the trials begun
+
+
+_RECORDS = Constants, Iteration, Points, Secants, Epoch, Progress, Curvature, Scales, Trial
 _STATE = np.dtype([(record.__name__, layout(record)) for record in _RECORDS], align=True)
 
 
@@ -134,7 +153,7 @@ class Run(NamedTuple):
     work: Array  # where the base metric is applied
     best_x: Array
     best_gradient: Array
-    safe_x: Array  # an evaluated point to fall back on when the best is computed
+    safe_x: Array  # an evaluated point to fall back on when the best is computed, or on trial
     curvatures: Array  # along a callback's recent steps
     pairs: Pairs
 
@@ -172,6 +191,16 @@ def progress(run: Run) -> Progress:
 @inlined
 def curvature(run: Run) -> Curvature:
     return fields(run.state["Curvature"])
+
+
+@inlined
+def scales(run: Run) -> Scales:
+    return fields(run.state["Scales"])
+
+
+@inlined
+def trial(run: Run) -> Trial:
+    return fields(run.state["Trial"])
 
 
 @allocating_kernel

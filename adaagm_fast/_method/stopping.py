@@ -7,7 +7,7 @@ import math
 from adaagm_fast._compile.jit import inlined, kernel
 from adaagm_fast._compile.vectors import length, smaller
 from adaagm_fast._method.optimality import Norm, is_callback
-from adaagm_fast._method.state import Run, points, progress, secants
+from adaagm_fast._method.state import Run, points, progress, secants, trial
 from adaagm_fast._method.status import (
     BAD_GRADIENT,
     CONVERGED,
@@ -103,7 +103,7 @@ def note_fault(run: Run, fault: int, is_final: bool) -> None:
 def verdict(run: Run, norm: Norm) -> int:
     """The status that the best point has earned."""
     s, p = progress(run), points(run)
-    if p.best_optimality <= s.target:
+    if p.best_optimality <= s.target and trial(run).steps_left == 0:
         return CONVERGED
     if s.nit >= s.max_iter:
         return MAX_ITER

@@ -1,0 +1,76 @@
+"""The scales of a callback's unknowns, read from its secant pairs, as a diagonal base metric.
+
+Over a full set of conjugate pairs (s, y), the sums of y y' / s'y and of s s' / s'y are the Hessian
+and its inverse. The diagonals of these sums follow any change of the unknowns' units.
+"""
+
+from __future__ import annotations
+
+import math
+
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, put, store
+from adaagm_fast._compile.vectors import dot, fill, is_finite, smaller
+from adaagm_fast._method.epochs import note_new_diagonal
+from adaagm_fast._method.state import Run, progress, scales, secants
+
+# A diagonal must fit the pairs this many times better than the identity does. Where unknowns are
+# alike, as on a grid, it follows noise and can treble the evaluations.
+_WORTHWHILE = 30.0
+
+
+@kernel
+def apply_diagonal(diagonal: Array, vector: Array) -> None:
+    for j in range(0, vector.size, WIDTH):
+        store(vector, j, load(vector, j) * load(diagonal, j))
+
+
+@kernel
+def _sum_squares(run: Run, rows: Array, out: Array) -> None:
+    fill(out, 0.0)
+    for i in range(secants(run).kept):
+        row = run.pairs.order[i]
+        factor = 1.0 / math.sqrt(run.pairs.table[row, row])
+        for j in range(0, out.size, WIDTH):
+            entries = factor * load(rows, row * out.size + j)
+            store(out, j, load(out, j) + entries * entries)
+
+
+@kernel
+def _squared_length(run: Run, x: Array) -> float:
+    """x' H x, as far as the pairs know H."""
+    squares = 0.0
+    for row in run.pairs.order[: secants(run).kept]:
+        product = dot(run.pairs.changes[row], x)
+        squares += product * (product / run.pairs.table[row, row])
+    return squares
+
+
+@kernel
+def equilibrate(run: Run, diagonal: Array, bold: bool) -> None:
+    """Between epochs, renew `diagonal`, the inverse of the base metric.
+
+    The geometric mean of the two estimates fits the pairs best. The `bold` choice is the Hessian's
+    alone, which is too low for an unknown that has hardly moved, so that steps try it out.
+    """
+    m, hessian, inverse = scales(run), run.work, run.direction  # both are free between epochs
+    _sum_squares(run, run.pairs.changes, hessian)
+    _sum_squares(run, run.pairs.steps, inverse)
+    trace = inverse_trace = misfit = terms = 0.0
+    m.renewed_at, m.flattest, m.promised = progress(run).nit, math.inf, 0.0
+    for j in range(diagonal.size):
+        h, x, g = at(hessian, j), at(run.best_x, j), at(run.best_gradient, j)
+        root, inverse_root = math.sqrt(h), math.sqrt(at(inverse, j))
+        entry = 1.0 / h if bold else inverse_root / root
+        put(diagonal, j, entry if 0.0 < entry < math.inf else secants(run).scale * at(diagonal, j))
+        trace, inverse_trace = trace + h, inverse_trace + at(inverse, j)
+        misfit += root * inverse_root
+        m.flattest = smaller(m.flattest, h) if h > 0.0 else m.flattest
+        terms += h * x * x
+        m.promised += g * (g / h) if g else 0.0
+    m.cancelled = math.sqrt(trace) * math.sqrt(terms) if is_finite(trace + terms) else 0.0
+    m.squared_size = _squared_length(run, run.best_x)
+    m.uneven |= trace * inverse_trace > _WORTHWHILE * misfit * misfit
+    if not (bold or m.uneven):
+        fill(diagonal, 1.0)
+    note_new_diagonal(run)
