@@ -103,7 +103,7 @@ def note_fault(run: Run, fault: int, is_final: bool) -> None:
 def verdict(run: Run, norm: Norm) -> int:
     """The status that the best point has earned."""
     s, p = progress(run), points(run)
-    if p.best_optimality <= s.target and trial(run).steps_left == 0:
+    if p.best_optimality <= s.target and (trial(run).steps_left == 0 or p.best_norm == 0.0):
         return CONVERGED
     if s.nit >= s.max_iter:
         return MAX_ITER

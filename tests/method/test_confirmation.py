@@ -108,15 +108,15 @@ def test_no_budget_gives_a_false_success():
 
 
 def test_a_callback_that_stops_a_trial_gets_no_success():
-    A, y = table(powers_of_an_amount, 1)
-    fun = regression("squares", A, y)
-    first_met = np.argmax(minimize(fun, np.zeros(3), history=True).history["optimality"] <= 1e-6)
+    A, y = table(lambda rng: rng.normal(size=(ROWS, 10)), 0)
+    fun = regression("logistic", A, y)
+    on_trial = minimize(fun, np.zeros(10)).nit - 1
 
     def stop(iterate):
-        if iterate.nit == first_met:
+        if iterate.nit == on_trial:
             raise StopIteration
 
-    result = minimize(fun, np.zeros(3), callback=stop)
+    result = minimize(fun, np.zeros(10), callback=stop)
     assert (result.status, result.optimality <= 1e-6) == (Status.STOPPED, True)
 
 
