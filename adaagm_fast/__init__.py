@@ -4,9 +4,9 @@ from adaagm_fast._api import compiled as _compiled  # noqa: F401
 from adaagm_fast._api.minimize import minimize
 from adaagm_fast._api.objective import Objective
 from adaagm_fast._api.plots import plot_convergence
-from adaagm_fast._api.results import ConvergenceWarning
-from adaagm_fast._api.results import Result as _Result  # noqa: F401
-from adaagm_fast._api.results import Solution as _Solution  # noqa: F401
+from adaagm_fast._api.result import ConvergenceWarning
+from adaagm_fast._api.result import Result as _Result  # noqa: F401
+from adaagm_fast._api.result import Solution as _Solution  # noqa: F401
 from adaagm_fast._api.scipy_method import scipy_method
 from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._api.stepper import Stepper

@@ -10,7 +10,7 @@ from numba import njit, typed
 from numpy.testing import assert_allclose, assert_array_equal
 
 from adaagm_fast import ConvergenceWarning, Status, minimize
-from adaagm_fast._api.results import MESSAGES
+from adaagm_fast._api.result import MESSAGES
 
 A = np.random.default_rng(0).normal(size=(60, 8))
 X0 = np.ones(8)

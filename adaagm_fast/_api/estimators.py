@@ -14,8 +14,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from adaagm_fast._api import results
 from adaagm_fast._api.linear import solve
+from adaagm_fast._api.result import MESSAGES, ConvergenceWarning, Result, describe_failure
 from adaagm_fast._method.status import Status
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._sources.source import Source
@@ -34,7 +34,7 @@ _ADVICE = {
 }
 
 
-class FitWarning(results.ConvergenceWarning, exceptions.ConvergenceWarning):
+class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either package's ConvergenceWarning catches it."""
 
 
@@ -77,7 +77,7 @@ class LinearEstimator(BaseEstimator):
         intercepts = np.broadcast_to(self.intercept_, outputs)
         return np.vstack([last, intercepts]) if self.fit_intercept else last
 
-    def _solve(self, X: Any, source: Source, x0: NDArray[np.float64] | None) -> results.Result:
+    def _solve(self, X: Any, source: Source, x0: NDArray[np.float64] | None) -> Result:
         start = x0 if x0 is None or source.is_matrix else x0[:, 0]
         options = as_options(Options(x0=start, tol=self.tol, max_iter=self.max_iter))
         try:
@@ -86,10 +86,8 @@ class LinearEstimator(BaseEstimator):
             assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
             raise
         if not result.success:
-            usual = results.MESSAGES[result.status]
-            text = results.describe_failure(result).replace(
-                usual, _ADVICE.get(result.status, usual)
-            )
+            usual = MESSAGES[result.status]
+            text = describe_failure(result).replace(usual, _ADVICE.get(result.status, usual))
             warnings.warn(f"{type(self).__name__}: {text}", FitWarning, stacklevel=3)
         return result
 

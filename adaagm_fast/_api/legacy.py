@@ -16,6 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from adaagm_fast._api.plots import plot_convergence
+from adaagm_fast._api.result import ConvergenceWarning, Result, Solution
 from adaagm_fast._api.scipy_method import scipy_method
 from adaagm_fast._sources.dask import blocks
 from adaagm_fast._validation.csr import Csr, CsrType
@@ -33,6 +34,15 @@ class _Tuple(tuple[Any, ...]):
         return super().__new__(cls, fields)
 
 
+class _ResultWithoutGap(Result):
+    def __new__(cls) -> Any:
+        return Result(gap=math.inf)
+
+    def __missing__(self, name: str) -> float:
+        """Protocols 0 and 1 go round `__new__`."""
+        return {"gap": math.inf}[name]
+
+
 def _task_parts(layout: Any, tiles: Any, *pieces: Any) -> tuple[Any, ...]:
     """Stands for the task that made a block. It gives what `_block_parts` does."""
     matrix, vectors = blocks.side_by_side(tiles), map(blocks.joined, pieces)
@@ -43,6 +53,11 @@ def _task_parts(layout: Any, tiles: Any, *pieces: Any) -> tuple[Any, ...]:
 _OLD_MODULES: dict[str, dict[str, Any]] = {
     "_api.csr": {"Csr": Csr},
     "_api.csr_compiled": {"CsrType": CsrType},
+    "_api.results": {
+        "ConvergenceWarning": ConvergenceWarning,
+        "Result": _ResultWithoutGap,
+        "Solution": Solution,
+    },
     "_api.sources": {"MemorySource": _Object},
     "_interop": {},
     "_interop.dask_blocks": {

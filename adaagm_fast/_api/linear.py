@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
-import numpy as np
-
 from adaagm_fast._api.monitor import Monitor, is_watched
-from adaagm_fast._api.results import Result, name_direction, new_result
+from adaagm_fast._api.result import Result, name_direction, new_result
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._linear.answers import STATUS, Answers, new_answers
-from adaagm_fast._linear.driver import SLICE, Request, drive, drive_compiled
+from adaagm_fast._linear.driver import Request, drive, drive_compiled
 from adaagm_fast._linear.solve import user_point
 from adaagm_fast._linear.start import Solve
 from adaagm_fast._losses.registry import CUSTOM, HUBER
@@ -100,6 +99,12 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor | None) -
     return result
 
 
+@functools.lru_cache(maxsize=64)
+def _is_small(shape: Shape) -> bool:
+    """Compiled code cannot be interrupted while it builds a metric, so that must be brief."""
+    return brief_iterations(shape, 1) >= _USUAL_ITERATIONS
+
+
 def solve_path(source: Source, penalties: Array, options: Options, began: float) -> list[Result]:
     """A result for each row of `penalties`, without a warning. `began` starts the clock."""
     shape, solves = source.shape, len(penalties)
@@ -109,14 +114,8 @@ def solve_path(source: Source, penalties: Array, options: Options, began: float)
     request = new_request(shape, penalties, options, began)
     answers = new_answers(solves, shape.columns, shape.outputs)
     monitors: list[Any] = [None] * solves
-    unwatched = not is_watched(options)
-    # Compiled code cannot be interrupted while it builds a metric, so that must be brief.
-    if (
-        type(source) is MemorySource
-        and unwatched
-        and brief_iterations(shape, 1) >= _USUAL_ITERATIONS
-    ):
-        fault = drive_compiled(source.problem, request, answers, np.array([began + SLICE]))
+    if type(source) is MemorySource and _is_small(shape) and not is_watched(options):
+        fault = drive_compiled(source.problem, request, answers)
     else:
         watcher = _Watcher(source, options)
         monitors = watcher.monitors

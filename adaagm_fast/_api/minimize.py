@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.callbacks import PAIR_WANTED, is_compiled, loop_around, return_fault
-from adaagm_fast._api.results import Result
+from adaagm_fast._api.result import Result
 from adaagm_fast._api.stepper import MonitoredRun, gradient_shape_error
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._validation.arguments import Options, gather

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from adaagm_fast._api.minimize import minimize
-from adaagm_fast._api.results import Result
+from adaagm_fast._api.result import Result
 from adaagm_fast._validation.arguments import Options
 
 

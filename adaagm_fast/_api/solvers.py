@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.linear import solve
-from adaagm_fast._api.results import Result, warn_of_failure
+from adaagm_fast._api.result import Result, warn_of_failure
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._validation.arguments import Options, Terms, gather

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.monitor import Monitor
-from adaagm_fast._api.results import Result, new_result, warn_of_failure
+from adaagm_fast._api.result import Result, new_result, warn_of_failure
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._method.reverse_communication import (

@@ -11,11 +11,14 @@ import math
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import check_signals, compiled_as
 from adaagm_fast._compile.jit import glue, inlined_as, kernel, portable
 from adaagm_fast._compile.linking import raise_pending_error
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import Answers, write_answer
 from adaagm_fast._linear.null_model import SOUND, UNDERFLOW
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail
@@ -23,7 +26,7 @@ from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.solve import advance, has_ended
 from adaagm_fast._linear.start import Solve, Start, begin, prepare
 from adaagm_fast._method.epochs import interrupt
-from adaagm_fast._method.parameters import Settings
+from adaagm_fast._method.parameters import Constants, Settings
 from adaagm_fast._method.state import progress
 from adaagm_fast._method.status import MAX_ITER, MAX_TIME, RUNNING
 from adaagm_fast._method.stopping import end_run
@@ -125,11 +128,20 @@ def drive(data: Any, request: Request, answers: Answers, watcher: Any) -> tuple[
 
 
 @kernel
-def drive_compiled(
-    problem: Problem, request: Request, answers: Answers, next_look: Array
-) -> tuple[int, int]:
-    """`drive` in one call from Python. It holds no memory, so Ctrl-C can be raised here."""
-    fault = drive(problem, request, answers, next_look)
+def _drive_from_parts(parts: tuple[Any, ...], next_look: Array) -> tuple[int, int]:
+    """It holds no memory, so Ctrl-C can be raised here."""
+    matrix, problem_rest, constants, settings_rest, request_rest, answers = parts
+    problem = Problem(*((AnyMatrix(*matrix),) + problem_rest))  # noqa: RUF005
+    settings = Settings(*(settings_rest + (Constants(*constants),)))  # noqa: RUF005
+    request = Request(*((settings,) + request_rest))  # noqa: RUF005
+    fault = drive(problem, request, Answers(*answers), next_look)
     if math.isnan(next_look[0]):
         raise_pending_error()
     return fault
+
+
+def drive_compiled(problem: Problem, request: Request, answers: Answers) -> tuple[int, int]:
+    """`drive` in one call from Python. Numba types plain tuples much faster than named ones."""
+    s = request.settings
+    parts = problem.matrix[:], problem[1:], s.constants[:], s[:-1], request[1:], answers[:]
+    return _drive_from_parts(parts, np.array([request.began + SLICE]))

@@ -7,6 +7,7 @@ conversion alone: see `compiled_arguments`.
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -26,6 +27,8 @@ from adaagm_fast._method.parameters import (
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats, read_only
 
 ABSENT = -1  # the dimension of None
+_RESULTS = OptimizeResult, tuple
+_PLAIN = {type(None), bool, int, float}
 _NO_VALUES = read_only(np.empty(0))
 
 
@@ -45,10 +48,15 @@ class InitialPoint(NamedTuple):
     intercept: Numbers  # absent unless the point is an earlier result
 
 
+_NO_NUMBERS = Numbers(_NO_VALUES, ABSENT, 0, 0, None, ())
+_new = tuple.__new__  # makes a named tuple in half the time of its own constructor
+
+
 def outline(name: str, array: Any, values: Array = _NO_VALUES) -> Numbers:
     """Without `values` it serves to check the shape of labels, or of an array that is elsewhere."""
-    shape = (*array.shape, 1, 1)
-    return Numbers(values, array.ndim, shape[0], shape[1], name, array.shape)
+    shape = array.shape
+    length, width = (shape + (1, 1))[:2]  # noqa: RUF005
+    return _new(Numbers, (values, len(shape), length, width, name, shape))
 
 
 def to_numbers(name: str, value: Any) -> Numbers:
@@ -61,16 +69,14 @@ def to_numbers(name: str, value: Any) -> Numbers:
 
 
 def _optional_numbers(name: str, value: Any) -> Numbers:
-    return Numbers(_NO_VALUES, ABSENT, 0, 0, name, ()) if value is None else to_numbers(name, value)
+    return _NO_NUMBERS if value is None else to_numbers(name, value)
 
 
-def _to_point(name: str, value: Any) -> InitialPoint:
-    x, intercept = value, None
-    if isinstance(value, OptimizeResult | tuple) and hasattr(value, "x"):
-        x, intercept = value.x, getattr(value, "intercept", None)
-    return InitialPoint(
-        _optional_numbers(name, x), _optional_numbers(f"{name}.intercept", intercept)
-    )
+def to_point(name: str, value: Any) -> InitialPoint:
+    if isinstance(value, _RESULTS) and hasattr(value, "x"):
+        intercept = _optional_numbers(f"{name}.intercept", getattr(value, "intercept", None))
+        return InitialPoint(to_numbers(name, value.x), intercept)
+    return _new(InitialPoint, (_optional_numbers(name, value), _NO_NUMBERS))
 
 
 def _unwrapped(value: Any) -> Any:
@@ -125,7 +131,7 @@ Flag = Annotated[Any, as_flag]
 Number = Annotated[Any, _optional_float]
 PerColumn = Annotated[Any, to_numbers]
 PerRow = Annotated[Any, _optional_numbers]
-Point = Annotated[Any, _to_point]
+Point = Annotated[Any, to_point]
 MethodConstants = Annotated[Any, _to_constants]
 Callback = Annotated[Any, _to_callback]
 
@@ -175,22 +181,34 @@ _CONVERSIONS = {record: _conversions(record) for record in KINDS}
 
 def gather(record: type[Record], arguments: Mapping[str, Any]) -> Record:
     """The record's fields from a public function's `locals()`. Those it lacks keep the default."""
-    return record._make(map(arguments.get, record._fields, record._field_defaults.values()))
+    return _new(record, map(arguments.get, record._fields, record._field_defaults.values()))
 
 
+def remembered(function: Callable[[Any], Any]) -> Callable[[Record], Record]:
+    """Most records hold only the numbers and flags of an earlier call, and then cost a look-up."""
+    cached: Any = functools.lru_cache(64, typed=True)(lambda kind, *fields: function(kind(*fields)))
+
+    @functools.wraps(function)
+    def look_up(record: Any) -> Any:
+        is_plain = _PLAIN.issuperset(map(type, record))
+        return cached(type(record), *record) if is_plain else function(record)
+
+    return look_up
+
+
+@remembered
 def convert(record: Record) -> Record:
     fields = zip(record, _CONVERSIONS[type(record)], strict=True)
-    return type(record)(
-        *[ready if v is default else to(name, v) for v, (name, to, default, ready) in fields]
-    )
+    values = [ready if v is default else to(name, v) for v, (name, to, default, ready) in fields]
+    return _new(type(record), values)
 
 
 def spread(numbers: Numbers, outputs: int, length: int) -> Array:
     """Checked numbers, transposed and broadcast to the shape (outputs, length). It is read-only."""
-    if outputs * length == numbers.values.size and outputs <= 1:
-        table = numbers.values.reshape(outputs, length)
-    else:
-        table = np.empty((outputs, length))
-        table[:] = numbers.values.reshape(numbers.length, numbers.width).T
+    values = numbers.values
+    if outputs <= 1 and outputs * length == values.size:
+        return values.reshape(outputs, length)
+    table = np.empty((outputs, length))
+    table[:] = values.reshape(numbers.length, numbers.width).T if numbers.ndim else values
     table.setflags(False)  # type: ignore[call-arg]  # the keyword is five times slower
     return table

@@ -31,9 +31,11 @@ from adaagm_fast._validation.arguments import (
     Options,
     Terms,
     convert,
+    remembered,
     spread,
     to_float,
     to_numbers,
+    to_point,
 )
 from adaagm_fast._validation.arrays import non_finite_error, place_in, reject
 from adaagm_fast._validation.limits import check_memory
@@ -93,8 +95,6 @@ def check_options(options: Options) -> None:
         _check_not_negative("max_time", max_time)
     _check_positive("initial_step", given_or(options.initial_step, 1.0))
     check_hypothesis(options.parameters)
-    _check_entries(options.x0.x, True)
-    _check_entries(options.x0.intercept, True)
 
 
 @inlined
@@ -145,8 +145,9 @@ def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: in
     if loss != HUBER and terms.delta is not None:
         reject("delta is the threshold of the Huber loss, and suits no other")
     _check_positive("delta", given_or(terms.delta, 1.0))
-    _check_each(terms.sample_weight, rows, "rows")
     _check_target(loss, target, rows)
+    if terms.sample_weight.ndim != ABSENT:
+        _check_each(terms.sample_weight, rows, "rows")
     offset = terms.offset
     _check_entries(offset, True)
     if offset.ndim > 0 and not (offset.ndim <= 2 and offset.length == rows and offset.width > 0):
@@ -183,8 +184,12 @@ def check_coefficients(
 ) -> None:
     """The start of a linear solve, which may have the intercepts as one more row."""
     x, intercept = x0
+    if x.ndim == ABSENT:
+        return
+    _check_entries(x, True)
+    _check_entries(intercept, True)
     fits = x.ndim == 1 + is_matrix and x.width == outputs
-    if x.ndim != ABSENT and not (fits and columns <= x.length <= columns + fit_intercept):
+    if not (fits and columns <= x.length <= columns + fit_intercept):
         if is_matrix:
             _reject_shape(
                 x, "have shape ({0}, {1}) to match the {0} columns of A", columns, outputs
@@ -197,6 +202,7 @@ def check_coefficients(
 @inlined
 def check_point(x0: InitialPoint) -> None:
     """The start of `minimize`. A number is a vector of one."""
+    _check_entries(x0.x, True)
     if x0.x.ndim > 1 or x0.x.values.size == 0:
         reject("x0 must be 1-D and not empty, but has shape {}", x0.x.shape)
 
@@ -204,10 +210,19 @@ def check_point(x0: InitialPoint) -> None:
 # For Python alone: a conversion and its rules in one call.
 
 
-def as_options(options: Options) -> Options:
-    options = convert(options)
+@remembered
+def _checked(given: Options) -> Options:
+    options = convert(given)
     check_options(options)
     return options
+
+
+def as_options(given: Options) -> Options:
+    """The start is converted, but must wait for `check_coefficients` or `check_point`."""
+    if given.x0 is None:
+        return _checked(given)
+    others = _checked(Options._make((None, *given[1:])))
+    return Options._make((to_point("x0", given.x0), *others[1:]))
 
 
 def as_number(name: str, value: Any, *, positive: bool = False) -> float:

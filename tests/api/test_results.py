@@ -7,7 +7,7 @@ from numba import njit
 
 from adaagm_fast import ConvergenceWarning, Objective, least_squares, logistic, minimize
 from adaagm_fast._api import linear
-from adaagm_fast._api.results import name_direction
+from adaagm_fast._api.result import name_direction
 from adaagm_fast._linear.answers import GAP
 from adaagm_fast.sklearn import LogisticRegression
 
@@ -19,8 +19,8 @@ def overwrite(monkeypatch):
     """Set what the driver found, to reach every message."""
 
     def set_answers(gap, separating=0.0):
-        def drive(problem, request, answers, watcher, real=linear.drive_compiled):
-            fault = real(problem, request, answers, watcher)
+        def drive(problem, request, answers, real=linear.drive_compiled):
+            fault = real(problem, request, answers)
             answers.outcomes[:, GAP], answers.separating[:] = gap, separating
             return fault
 

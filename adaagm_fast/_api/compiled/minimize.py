@@ -12,7 +12,7 @@ from adaagm_fast._api.callbacks import loop_around, return_fault
 from adaagm_fast._api.compiled.overloads import implements
 from adaagm_fast._api.compiled.stepper import WRONG_LENGTH, check_start_type, solution_of, start_run
 from adaagm_fast._api.minimize import GRADIENT_NEEDED, minimize
-from adaagm_fast._api.results import Solution
+from adaagm_fast._api.result import Solution
 from adaagm_fast._compile.views import borrowed
 from adaagm_fast._method.opaque_pointer import POINT
 from adaagm_fast._method.reverse_communication import conclude

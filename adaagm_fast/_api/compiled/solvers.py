@@ -12,7 +12,7 @@ from numba.core.errors import TypingError
 
 from adaagm_fast._api.compiled.overloads import ExplainedError, explain, implements, warns_in_prange
 from adaagm_fast._api.linear import new_request, solve
-from adaagm_fast._api.results import Solution
+from adaagm_fast._api.result import Solution
 from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds

@@ -24,7 +24,7 @@ from numba.extending import (
 
 from adaagm_fast._api.callbacks import evaluation_fault, is_real_vector
 from adaagm_fast._api.compiled.overloads import ExplainedError, explain, implements
-from adaagm_fast._api.results import Solution
+from adaagm_fast._api.result import Solution
 from adaagm_fast._api.stepper import ENDED, Stepper
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import in_python, succeeds

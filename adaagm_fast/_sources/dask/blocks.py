@@ -22,7 +22,6 @@ from adaagm_fast._model.problem import Origin, Problem, choose_origin
 from adaagm_fast._sources.dask.workspace import Request, Setting, Workspace
 from adaagm_fast._sources.memory import loss_code, new_problem, read_target
 from adaagm_fast._validation.arguments import Terms, convert, to_numbers
-from adaagm_fast._validation.arrays import read_only
 from adaagm_fast._validation.labels import check_discrete, recode, weighted_labels
 from adaagm_fast._validation.matrices import as_matrix, check_entries
 
@@ -113,11 +112,21 @@ class Block:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_workspaces": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrays lose their read-only flag on a journey, and would be compiled for anew."""
+        self.__dict__.update(state)
+        for array in self._arrays():
+            array.setflags(write=False)
+
     def __sizeof__(self) -> int:
         """The scheduler moves tasks to the data only if it knows how large the data is."""
-        target = (self._target,) if self._labels is not None else self._target
-        fields = *self._matrix, *target, *self._terms.sample_weight, *self._terms.offset
-        return sum(field.nbytes for field in fields if isinstance(field, np.ndarray))
+        return sum(array.nbytes for array in self._arrays())
+
+    def _arrays(self) -> list[Array]:
+        """Those that kernels only read."""
+        records = self._matrix._replace(shift=None), self._target, *self._terms
+        fields = (field for r in records for field in (r if isinstance(r, tuple) else (r,)))
+        return [field for field in fields if isinstance(field, np.ndarray)]
 
     def summary(self) -> Summary:
         matrix, labels, weights = self._matrix, self._labels, self._terms.sample_weight.values
@@ -127,14 +136,11 @@ class Block:
         return Summary(entries, is_sparse(matrix), int(weighted), labels, present)
 
     def _problem(self, setting: Setting) -> Problem:
-        target, address, matrix = self._target, 0, self._matrix
+        target, address, matrix = self._target, 0, erase(self._matrix)
         if self._labels is not None:
             target = to_numbers("y", recode(self._labels, target, setting.classes).astype(float))
         if setting.loss == CUSTOM:
             self._compiled_loss, address = compile_loss(self._layout.loss)
-        # Arrays lose their read-only flag on a journey, and would be compiled for anew.
-        names = {"values", "indices", "indptr"} & set(matrix._fields)
-        matrix = erase(matrix._replace(**{n: read_only(getattr(matrix, n)) for n in names}))
         return new_problem(matrix, setting.loss, address, target, self._terms, setting.outputs)
 
     def origin(self, setting: Setting, own_units: bool) -> Origin:

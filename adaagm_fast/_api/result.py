@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.status import RUNNING, Status
+from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED, Status
 
 MESSAGES = {
     Status.CONVERGED: "The optimality is within tol.",
@@ -100,15 +99,6 @@ class Result(OptimizeResult):
         each with an entry for the start and one for every iteration.
     """
 
-    def __new__(cls, *args: Any, **fields: Any) -> Result:
-        result = super().__new__(cls)
-        if not args and not fields:  # how release 0.1.0 pickled its results, which had no gap
-            result["gap"] = math.inf
-        return result
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (dict(self),)
-
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
         indent = "\n" + " " * (width + 2)
@@ -158,7 +148,7 @@ def new_result(
         status = Status.STOPPED  # the monitor ends a run by using up its iterations
     result = Result(
         message=MESSAGES[status],
-        success=status is Status.CONVERGED,
+        success=status == CONVERGED,
         status=status,
         fun=fun,
         x=x,
@@ -176,7 +166,7 @@ def new_result(
 
 def warn_of_failure(result: Result) -> Result:
     """The warning points at the line which called into this package."""
-    if result["status"] not in (Status.CONVERGED, Status.STOPPED):
+    if result["status"] not in (CONVERGED, STOPPED):
         level = 1
         frame: FrameType | None = sys._getframe()
         while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "adaagm_fast":
