@@ -8,6 +8,7 @@ from adaagm_fast._api.linear import new_request
 from adaagm_fast._linear.solve import advance, best_value, has_ended
 from adaagm_fast._linear.start import begin, prepare
 from adaagm_fast._method.state import epoch, progress, secants
+from adaagm_fast._metrics.plan import give_up_factors
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._validation.arguments import Options, Terms
 from adaagm_fast._validation.rules import as_options
@@ -29,11 +30,11 @@ def descend(problem: Problem, stage: int, goal: float) -> tuple[int, float]:
     # The stages in between are not options, so they are set in the solver's own state.
     start = prepare(source.model(True))
     model, search, metrics = begin(start, request.settings, request.given, 1)
-    run, plan = search.run, search.plan[0]
+    run = search.run
     if stage == 2:
         secants(run).memory, secants(run).quadratic, epoch(run).must_probe = 0, False, True
     if stage < 4:
-        plan["fixed_cost"] = plan["qr_cost"] = math.inf
+        give_up_factors(search)
     while not has_ended(search) and best_value(model, search) > goal:
         metrics = advance(model, search, metrics, 0.0, math.inf)
     return int(progress(run).nfev), best_value(model, search)

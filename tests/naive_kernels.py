@@ -16,15 +16,8 @@ from adaagm_fast._kernels.columns import shift_full_columns
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss
-from adaagm_fast._losses.registry import (
-    CUSTOM,
-    HUBER,
-    LEAST_SQUARES,
-    LOGISTIC,
-    MULTINOMIAL,
-    NO_SLOT,
-    Rows,
-)
+from adaagm_fast._losses.interface import NO_SLOT, Rows
+from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
 from adaagm_fast._validation.matrices import as_matrix
 
 DELTA = 0.7
@@ -91,7 +84,7 @@ class Case:
             value = slope * (z - y - slope / 2)
         return self.weight * value, self.weight * slope
 
-    def curvatures(self, z, outside):
+    def curvatures(self, z, outside=0.1):
         if self.loss == LEAST_SQUARES:
             return self.weight[None]
         if self.loss == HUBER:

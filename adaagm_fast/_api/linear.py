@@ -18,14 +18,13 @@ from adaagm_fast._linear.start import Solve
 from adaagm_fast._losses.registry import CUSTOM, HUBER
 from adaagm_fast._method.state import points
 from adaagm_fast._method.status import CONVERGED, NO_MINIMISER
-from adaagm_fast._metrics.plan import brief_iterations
+from adaagm_fast._metrics.plan import is_small
 from adaagm_fast._model.model import Shape, user_value
 from adaagm_fast._sources.memory import MemorySource
 from adaagm_fast._sources.source import Source, check_first_pass
 from adaagm_fast._validation.arguments import ABSENT, Options
 from adaagm_fast._validation.rules import check_coefficients, given_or, settings_of
 
-_USUAL_ITERATIONS = 100  # enough for nearly every solve that is small enough to be factored
 _PROVED = "The optimality is within tol, and duality proves that fun is within gap of the minimum."
 _UNPROVED = "The optimality is within tol. Nothing was proved about the distance from the minimum."
 _UNAFFORDABLE = (
@@ -102,7 +101,7 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor | None) -
 @functools.lru_cache(maxsize=64)
 def _is_small(shape: Shape) -> bool:
     """Compiled code cannot be interrupted while it builds a metric, so that must be brief."""
-    return brief_iterations(shape, 1) >= _USUAL_ITERATIONS
+    return is_small(shape)
 
 
 def solve_path(source: Source, penalties: Array, options: Options, began: float) -> list[Result]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from adaagm_fast._api.legacy import objective_arguments
 from adaagm_fast._api.linear import solve, solve_path
 from adaagm_fast._api.result import Result, warn_of_failure
-from adaagm_fast._losses.registry import NO_SLOT, VALUE
+from adaagm_fast._losses.interface import NO_SLOT, VALUE
 from adaagm_fast._model.model import measure
 from adaagm_fast._model.problem import AUTOMATIC
 from adaagm_fast._sources.dispatch import open_source

@@ -11,8 +11,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import infer_global
 from numba.extending import intrinsic
 
-from adaagm_fast._compile.jit import Function
-from adaagm_fast._compile.linking import bind_one, callable_type
+from adaagm_fast._compile.linking import Function, bind_one, callable_type
 from adaagm_fast._compile.lowering import kernel_context
 
 

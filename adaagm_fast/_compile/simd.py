@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
-from adaagm_fast._compile.jit import inlined
+from adaagm_fast._compile.linking import inlined
 
 WIDTH = 8
 Lanes = Any  # for annotations: the values exist only in compiled code

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import TypeVar
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, load, splat, store, total
 
 Number = TypeVar("Number", int, float)

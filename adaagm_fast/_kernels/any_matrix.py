@@ -9,7 +9,8 @@ from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from adaagm_fast._compile.jit import by_format, inlined
+from adaagm_fast._compile.jit import by_format
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at
 from adaagm_fast._compile.tagged_union import Layout, layouts
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor

@@ -5,14 +5,15 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import allocating_kernel, by_format, inlined, portable
+from adaagm_fast._compile.jit import allocating_kernel, by_format, portable
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, padded
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.any_matrix import COLUMN_MAJOR, SPARSE, AnyMatrix, erase, row_start
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.sparse import ONES, Sparse
 from adaagm_fast._kernels.threads import SERIAL, pool_size
-from adaagm_fast._losses.registry import SPARE_ROWS, Block, Rows
+from adaagm_fast._losses.interface import SPARE_ROWS, Block, Rows
 
 _BLOCK_ENTRIES = 2**14  # a block is read twice, and must stay in the second-level cache
 _MOST_ROWS = 512  # the loss's scratch must stay in the first

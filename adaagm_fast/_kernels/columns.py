@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from adaagm_fast._compile.allocation import integer_zeros
-from adaagm_fast._compile.jit import ByFormat, allocating_kernel, kernel
+from adaagm_fast._compile.jit import ByFormat, allocating_kernel, kernel, sweep
 from adaagm_fast._compile.simd import Array, at, put
+from adaagm_fast._kernels.blocks import Data
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.gram import LIGHT
 from adaagm_fast._kernels.matrix import Matrix
@@ -97,3 +98,27 @@ split_columns = ByFormat({RowMajor: _split_dense, ColumnMajor: _split_dense, Spa
 shift_full_columns = ByFormat(
     {RowMajor: _shift_dense, ColumnMajor: _shift_dense, Sparse: _shift_sparse}
 )
+
+
+@allocating_kernel
+def _add_sparse_counts(matrix: Sparse, weight: Array, out: Array) -> None:
+    counts = _count_rows(matrix, weight)
+    for column in range(matrix.columns):
+        out[column] += counts[column]
+
+
+@allocating_kernel
+def _add_dense_counts(matrix: Matrix, weight: Array, out: Array) -> None:
+    for column in range(matrix.columns):
+        out[column] += matrix.rows
+
+
+_add_counts = ByFormat(
+    {RowMajor: _add_dense_counts, ColumnMajor: _add_dense_counts, Sparse: _add_sparse_counts}
+)
+
+
+@sweep(allocates=True)
+def count_entries(data: Data, outputs: tuple[Array]) -> None:
+    """Add up the rows that store each column."""
+    _add_counts(data.matrix, data.rows.weight, outputs[0])

@@ -1,130 +1,88 @@
-"""Each row's weighted second derivative, from which the metrics are built."""
+"""Each row's weighted second derivative, from which metrics and dual points are built."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-from adaagm_fast._compile.jit import inlined, kernel
-from adaagm_fast._compile.simd import (
-    WIDTH,
-    any_lane,
-    at,
-    load,
-    magnitude,
-    splat,
-    store,
-    total,
-    where,
-)
-from adaagm_fast._compile.vectors import fill
-from adaagm_fast._losses.elementary import exp
-from adaagm_fast._losses.registry import (
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.simd import WIDTH, load, splat, store, total, where
+from adaagm_fast._losses.interface import (
+    ALL_OUTPUTS,
     CURVATURE,
-    HUBER,
-    LEAST_SQUARES,
-    LOGISTIC,
-    MULTINOMIAL,
+    PINNED,
     Block,
+    Point,
     Rows,
-    call_custom,
-    softmax,
     weighted,
     weights,
 )
-
-# A user's loss is differenced over this part of the size of its prediction.
-_DIFFERENCE = 1e-4
-# It may be flat in places, so every row gets at least this part of its block's mean.
-_LEAST_SHARE = 1e-6
-# A logistic row that is wrong by more, as a large offset makes it, counts as one of Huber's
-# outliers: its true curvature would ask for a step of over 1e13.
-_LINEAR_TAIL = 30.0
-
-
-class Point(NamedTuple):
-    """Where the curvature is taken: at the predictions in `slot`.
-
-    Beyond Huber's threshold a row counts `outside * delta / |residual|`: 1 gives the quadratic
-    that bounds the loss, which suits a far start, and 0 the true Hessian.
-    """
-
-    slot: int
-    outside: float
+from adaagm_fast._losses.registry import couples_outputs, curvature, gains, is_quadratic
 
 
 @inlined
 def distinct_curvatures(loss: int, outputs: int) -> int:
-    return 1 if loss == LEAST_SQUARES else outputs
+    return 1 if is_quadratic(loss) else outputs
 
 
 @kernel
-def _difference_custom(rows: Rows, block: Block, slot: int) -> None:
-    """Put a user's unweighted curvature in `block.slope`."""
-    z, shifted, values, low = rows.predictions[slot], block.spare[0], block.spare[1], block.spare[2]
-    for side in range(2):
-        for i in range(0, block.count, WIDTH):
-            centre = load(z, block.start + i)
-            store(shifted, i, centre + (side - 0.5) * _DIFFERENCE * (magnitude(centre) + 1.0))
-        call_custom(rows, block, shifted, values, block.slope[0] if side else low)
-    weighted_sum = weight_sum = splat(0.0)
-    for i in range(0, block.count, WIDTH):
-        width = _DIFFERENCE * (magnitude(load(z, block.start + i)) + 1.0)
-        second = (load(block.slope, i) - load(low, i)) / width
-        second = where(second > 0.0, where(second < 1e300, second, 0.0), 0.0)
-        store(block.slope, i, second)
-        weight = weights(rows, block.start + i, block.count - i)
-        weighted_sum += weighted(weight, second)
-        weight_sum += weight
-    mean = total(weighted_sum) / total(weight_sum)
-    least = _LEAST_SHARE * mean if mean > 0.0 else 1.0
-    for i in range(0, block.count, WIDTH):
-        store(block.slope, i, where(load(block.slope, i) > least, load(block.slope, i), least))
-
-
-@kernel
-def _logistic(rows: Rows, block: Block, point: Point) -> None:
-    z = rows.predictions[point.slot]
-    for i in range(0, block.count, WIDTH):
-        error = 0.0 - load(rows.target, block.start + i) * load(z, block.start + i)
-        odds = exp(0.0 - magnitude(error))
-        second = odds / ((1.0 + odds) * (1.0 + odds))
-        if any_lane(error > _LINEAR_TAIL):
-            second += where(error > _LINEAR_TAIL, point.outside / error, 0.0)
-        store(block.slope, i, second)
-
-
-@kernel
-def _multinomial(rows: Rows, block: Block, slot: int) -> None:
-    for i in range(0, block.count, WIDTH):
-        softmax(rows.predictions[slot], block.start + i, block.slope, i)
-    for i in range(0, block.slope.size, WIDTH):
-        store(block.slope, i, load(block.slope, i) * (1.0 - load(block.slope, i)))
-
-
-@kernel
-def _huber(rows: Rows, block: Block, point: Point) -> None:
+def recall(rows: Rows, block: Block, slot: int) -> None:
+    """Copy the predictions in `slot` to `block.z`."""
     for k in range(len(block.z)):
-        z, target, out = rows.predictions[point.slot, k], rows.target[k], block.slope[k]
-        delta = at(rows.delta, k)
         for i in range(0, block.count, WIDTH):
-            distance = magnitude(load(z, block.start + i) - load(target, block.start + i))
-            store(out, i, where(distance > delta, point.outside * delta / distance, 1.0))
+            store(block.z[k], i, load(rows.predictions[slot, k], block.start + i))
+
+
+@kernel
+def _pin(rows: Rows, block: Block, slot: int) -> None:
+    """The slot holds a direction's moves. A row is pinned unless it gains more than 1."""
+    recall(rows, block, slot)
+    for k in range(len(rows.offset)):
+        for i in range(0, block.count, WIDTH):
+            store(block.z[k], i, load(block.z[k], i) - load(rows.offset[k], block.start + i))
+    gains(rows.loss, rows, block)
+    for i in range(0, block.z.size, WIDTH):
+        store(block.slope, i, where(load(block.z, i) > 1.0, 0.0, 1.0))
+
+
+@kernel
+def class_shares(rows: Rows, block: Block, point: Point) -> None:
+    """Put q in `block.slope`, where a row's Hessian is sum(q) diag(q) - q q'.
+
+    sum(q) goes to the first spare row.
+    """
+    if point.purpose == PINNED:
+        _pin(rows, block, point.slot)
+    else:
+        curvature(rows.loss, rows, block, point, ALL_OUTPUTS)
+    for i in range(0, block.count, WIDTH):
+        sums = splat(0.0)
+        for k in range(len(block.z)):
+            sums += load(block.slope[k], i)
+        store(block.spare[0], i, sums)
+
+
+@kernel
+def _class_diagonals(rows: Rows, block: Block, point: Point) -> None:
+    class_shares(rows, block, point)
+    for k in range(len(block.z)):
+        for i in range(0, block.count, WIDTH):
+            share = load(block.slope[k], i)
+            store(block.slope[k], i, share * (load(block.spare[0], i) - share))
 
 
 @kernel
 def weigh(rows: Rows, block: Block, point: Point) -> None:
-    """Fill the first `distinct_curvatures` rows of `block.slope`, and add them to `block.sums`."""
-    if rows.loss == LEAST_SQUARES:
-        fill(block.slope, 1.0)
-    elif rows.loss == HUBER:
-        _huber(rows, block, point)
-    elif rows.loss == LOGISTIC:
-        _logistic(rows, block, point)
-    elif rows.loss == MULTINOMIAL:
-        _multinomial(rows, block, point.slot)
+    """Fill the point's row of `block.slope`, or every distinct one, and add to `block.sums`."""
+    first, last = point.output, point.output + 1
+    if point.output == ALL_OUTPUTS:
+        first, last = 0, distinct_curvatures(rows.loss, len(block.z))
+    if couples_outputs(rows.loss):
+        _class_diagonals(rows, block, point)
+    elif point.purpose == PINNED:
+        _pin(rows, block, point.slot)
     else:
-        _difference_custom(rows, block, point.slot)
-    for k in range(distinct_curvatures(rows.loss, len(block.z))):
+        for k in range(first, last):
+            curvature(rows.loss, rows, block, point, k)
+    for k in range(first, last):
         out, sums = block.slope[k], splat(0.0)
         for i in range(0, block.count, WIDTH):
             second = weighted(weights(rows, block.start + i, block.count - i), load(out, i))

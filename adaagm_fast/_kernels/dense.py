@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, load_first, put, splat, store
 from adaagm_fast._compile.vectors import fill, smaller
 from adaagm_fast._kernels.strided import (

@@ -2,7 +2,7 @@
 
 The heavy columns, the intercept last among them, get a full block. A light column gets its
 diagonal entry and its products with the heavy ones: no row holds two light columns. Only sparse
-matrices have any.
+matrices have any. Other columns may be left out.
 """
 
 from __future__ import annotations
@@ -11,85 +11,103 @@ import math
 from typing import Any, NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import ByFormat, allocating_kernel, inlined, kernel, sweep
-from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, splat, store, total
-from adaagm_fast._compile.vectors import smaller
-from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
-from adaagm_fast._kernels.curvature import Point, weigh
+from adaagm_fast._compile.jit import ByFormat, allocating_kernel, kernel, sweep
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, splat, store
+from adaagm_fast._compile.vectors import fill, larger, smaller
+from adaagm_fast._kernels.blocks import (
+    Data,
+    block_at,
+    block_size,
+    chunk_count,
+    entries_before,
+    is_sparse,
+)
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
-from adaagm_fast._kernels.lapack import absorb_columns, add_column_products
-from adaagm_fast._kernels.matrix import copy_row, row_squares
+from adaagm_fast._kernels.lapack import add_column_products
+from adaagm_fast._kernels.matrix import copy_row
+from adaagm_fast._kernels.sampling import Sample, draw, is_coupled
 from adaagm_fast._kernels.sparse import Sparse, entry
 from adaagm_fast._kernels.threads import for_each_chunk
 
-LIGHT = -1
+LIGHT, LEFT_OUT = -1, -2
+# Nanoseconds for each of a row's h^2 products by BLAS, and for each of a sparse row's own.
+DENSE_PRODUCT, SCATTERED_PRODUCT = 0.03, 0.8
 _NARROW = 24  # columns, beyond which BLAS is as fast
 _BATCH = 256  # rows handed to BLAS at a time
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, sample evenly without a seed
+_SPARE_MEMORY = 2**22  # numbers that further threads may hold, however small the matrix is
 
 
-class Sample(NamedTuple):
-    """Row i is drawn with probability rate * curvature * leverage[i], or always if that is empty.
+class Slice(NamedTuple):
+    """Of each chunk's rows, so that a long sum can be interrupted."""
 
-    Only slice `part` of `parts` is visited, so that a long sum can be interrupted. For data that
-    is elsewhere, `leverage` holds the scales from which each block finds its own.
-    """
-
-    point: Point
-    output: int
-    leverage: Array
-    rate: float
     part: int
     parts: int
 
 
 class _Sums(NamedTuple):
-    place: Array  # a column's index among the heavy ones, or LIGHT
+    place: Array  # a column's index among the heavy ones, or LIGHT or LEFT_OUT
     heavy: Array  # (heavy, heavy): the lower triangle
     coupling: Array  # (columns, padded heavy), or no rows
     light: Array  # (columns,)
 
 
 class _Batch(NamedTuple):
-    """Rows that were drawn, with their weights."""
+    """Rows that were drawn, and room to lay them out."""
 
     rows: Array
     weights: Array
-    places: Array  # scratch for one sparse row
+    shares: Array  # (rows, classes), with no classes unless they are coupled
+    places: Array  # for one sparse row
+    whole_row: Array  # for one dense row, if only some of it is wanted
+    buffer: Array  # (rows + 4, padded heavy), or one such row if the products are scattered
 
 
 @kernel
-def _draw(data: Data, chunk: int, sample: Sample, start: int, batch: _Batch) -> tuple[int, int]:
-    """Draw from `start` on until there is a batch. Return its size and the row to go on from."""
-    end, count = _part_bound(data, chunk, sample.part + 1, sample.parts), 0
-    while start < end and count < _BATCH:
-        block = block_at(data, chunk, start, end)
-        weigh(data.rows, block, sample.point)
+def _fill_batch(data: Data, chunk: int, sample: Sample, span: Array, batch: _Batch) -> int:
+    """Draw from the rows span[0] to span[1] until there is a batch, and return its size."""
+    count = 0
+    while span[0] < span[1] and count < _BATCH:
+        block = block_at(data, chunk, span[0], span[1])
+        draw(data.rows, block, sample)
         for i in range(block.count):
-            row, weight = start + i, block.slope[sample.output, i]
-            if sample.leverage.size:
-                chance, draw = sample.rate * weight * at(sample.leverage, row), (row + 1) * _GOLDEN
-                weight = weight / smaller(chance, 1.0) if draw - int(draw) < chance else 0.0
-            put(batch.rows, count, row)
-            put(batch.weights, count, weight)
-            count += weight > 0.0
-        start += block.count
-    return count, start
-
-
-@inlined
-def _part_bound(data: Data, chunk: int, part: int, parts: int) -> int:
-    first, last = data.bounds[chunk], data.bounds[chunk + 1]
-    return last if part == parts else first + (last - first) * part // parts // WIDTH * WIDTH
+            put(batch.rows, count, block.start + i)
+            put(batch.weights, count, at(block.spare, i))
+            for k in range(batch.shares.shape[1]):
+                batch.shares[count, k] = block.slope[k, i]
+            count += at(block.spare, i) > 0.0
+        span[0] += block.count
+    return count
 
 
 @kernel
-def _gather(matrix: Any, batch: _Batch, count: int, out: Array) -> None:
-    """The drawn rows, each with its intercept's 1, times the root of its weight."""
-    for i in range(count):
-        root = math.sqrt(batch.weights[i])
-        copy_row(matrix, batch.rows[i], 0, root, out[i])
-        out[i, matrix.columns] = root
+def _pick_dense(matrix: Any, row: int, root: float, place: Array, whole: Array, out: Array) -> None:
+    copy_row(matrix, row, 0, root, whole)
+    for j in range(matrix.columns):
+        if at(place, j) >= 0:
+            put(out, at(place, j), at(whole, j))
+
+
+@kernel
+def _pick_sparse(
+    matrix: Sparse, row: int, root: float, place: Array, whole: Array, out: Array
+) -> None:
+    fill(out, 0.0)
+    for position in range(at(matrix.indptr, row), at(matrix.indptr, row + 1)):
+        column = at(matrix.indices, position)
+        if at(place, column) >= 0:
+            put(out, at(place, column), root * entry(matrix, position, column, matrix.reading))
+
+
+_pick = ByFormat({RowMajor: _pick_dense, ColumnMajor: _pick_dense, Sparse: _pick_sparse})
+
+
+@kernel
+def _spread_over_classes(shares: Array, length: int, row: Array) -> None:
+    """Replace the first `length` entries by their Kronecker product with the shares."""
+    for k in range(len(shares) - 1, -1, -1):
+        for j in range(length):
+            put(row, k * length + j, at(shares, k) * at(row, j))
 
 
 @kernel
@@ -118,12 +136,22 @@ def _add_narrow(rows: Array, count: int, out: Array) -> None:
 
 
 @kernel
-def _add_dense(matrix: RowMajor, batch: _Batch, count: int, buffer: Array, sums: _Sums) -> None:
-    _gather(matrix, batch, count, buffer)
+def _add_gathered(matrix: Any, batch: _Batch, count: int, sums: _Sums) -> None:
+    """Lay the rows out densely, each with its intercept's 1, times the root of its weight."""
+    intercept = sums.place[matrix.columns]
+    for i in range(count):
+        root, out = math.sqrt(batch.weights[i]), batch.buffer[i]
+        if intercept == matrix.columns:
+            copy_row(matrix, batch.rows[i], 0, root, out)
+        elif intercept > 0:
+            _pick(matrix, batch.rows[i], root, sums.place, batch.whole_row, out)
+        out[intercept] = root
+        if batch.shares.size:
+            _spread_over_classes(batch.shares[i], intercept + 1, out)
     if len(sums.heavy) <= _NARROW:
-        _add_narrow(buffer, count, sums.heavy)
+        _add_narrow(batch.buffer, count, sums.heavy)
     else:
-        add_column_products(1.0, buffer, count, sums.heavy)
+        add_column_products(1.0, batch.buffer, count, sums.heavy)
 
 
 @inlined
@@ -136,10 +164,10 @@ def _scatter(
 
 
 @kernel
-def _add_sparse(matrix: Sparse, batch: _Batch, count: int, buffer: Array, sums: _Sums) -> None:
+def _add_scattered(matrix: Sparse, batch: _Batch, count: int, sums: _Sums) -> None:
     """Products land on either side of the diagonal, as the columns come in any order."""
     size, width = len(sums.heavy), sums.coupling.shape[1]
-    values, places = buffer[0], batch.places
+    values, places = batch.buffer[0], batch.places
     for i in range(count):
         row, weight, found, light, light_value = batch.rows[i], batch.weights[i], 0, LIGHT, 0.0
         for position in range(at(matrix.indptr, row), at(matrix.indptr, row + 1)):
@@ -147,7 +175,7 @@ def _add_sparse(matrix: Sparse, batch: _Batch, count: int, buffer: Array, sums: 
             value, place = entry(matrix, position, column, matrix.reading), at(sums.place, column)
             if place == LIGHT:
                 light, light_value = column, value
-            else:
+            elif place != LEFT_OUT:
                 put(values, found, value)
                 put(places, found, place)
                 found += 1
@@ -162,33 +190,54 @@ def _add_sparse(matrix: Sparse, batch: _Batch, count: int, buffer: Array, sums: 
             _scatter(sums.coupling, light * width, weight * light_value, found + 1, values, places)
 
 
-_add_batch = ByFormat({RowMajor: _add_dense, ColumnMajor: _add_dense, Sparse: _add_sparse})
+_add_rows = ByFormat({RowMajor: _add_gathered, ColumnMajor: _add_gathered, Sparse: _add_scattered})
+
+
+@inlined
+def gathering_cost(heavy: float) -> float:
+    return heavy * (DENSE_PRODUCT * heavy + 1.0)
+
+
+@inlined
+def _scatters(data: Data, sample: Sample, sums: _Sums) -> bool:
+    matrix, heavy = data.matrix, float(len(sums.heavy))
+    length = entries_before(matrix, matrix.rows) / matrix.rows + 1.0
+    is_cheaper = SCATTERED_PRODUCT * length * length < gathering_cost(heavy)
+    return is_sparse(matrix) and not is_coupled(sample) and (is_cheaper or sums.light.size > 0)
+
+
+@inlined
+def _slice_bound(data: Data, chunk: int, part: int, parts: int) -> int:
+    first, last = data.bounds[chunk], data.bounds[chunk + 1]
+    return last if part == parts else first + (last - first) * part // parts // WIDTH * WIDTH
 
 
 @allocating_kernel
-def _new_batch(data: Data, heavy: int) -> _Batch:
-    capacity = _BATCH + block_size(data)
-    return _Batch(integer_zeros(capacity), empty(capacity), integer_zeros(heavy))
-
-
-@allocating_kernel
-def _gram_chunk(chunk: int, data: Data, sample: Sample, first: _Sums, others: _Sums) -> None:
-    sums = first
-    if chunk:
-        sums = _Sums(
-            first.place,
-            others.heavy[chunk - 1],
-            others.coupling[chunk - 1],
-            others.light[chunk - 1],
-        )
-    batch = _new_batch(data, len(sums.heavy))
-    start = _part_bound(data, chunk, sample.part, sample.parts)
-    buffer = empty((len(batch.rows) + 4, padded(len(sums.heavy))))
-    while True:
-        count, start = _draw(data, chunk, sample, start, batch)
-        if count == 0:
-            return
-        _add_batch(data.matrix, batch, count, buffer, sums)
+def _gram_thread(
+    thread: int, data: Data, sample: Sample, piece: Slice, first: _Sums, others: _Sums
+) -> None:
+    sums, k = first, thread - 1
+    if thread:
+        sums = _Sums(first.place, others.heavy[k], others.coupling[k], others.light[k])
+    capacity, size, span = _BATCH + block_size(data), len(sums.heavy), integer_zeros(2)
+    scatters = _scatters(data, sample, sums)
+    batch = _Batch(
+        integer_zeros(capacity),
+        empty(capacity),
+        empty((capacity, len(data.rows.delta) if is_coupled(sample) else 0)),
+        integer_zeros(size),
+        empty(0 if is_sparse(data.matrix) else padded(data.matrix.columns)),
+        empty((1 if scatters else capacity + 4, padded(size))),
+    )
+    for chunk in range(thread, chunk_count(data), len(others.heavy) + 1):
+        for end in range(2):
+            span[end] = _slice_bound(data, chunk, piece.part + end, piece.parts)
+        while span[0] < span[1]:
+            count = _fill_batch(data, chunk, sample, span, batch)
+            if scatters:
+                _add_rows(data.matrix, batch, count, sums)
+            else:
+                _add_gathered(data.matrix, batch, count, sums)
 
 
 @inlined
@@ -199,69 +248,27 @@ def _add_chunks(others: Array, target: Array) -> None:
 
 
 @sweep(allocates=True)
-def gram(data: Data, sample: Sample, place: Array, outputs: tuple[Array, Array, Array]) -> None:
+def gram(
+    data: Data, sample: Sample, piece: Slice, place: Array, outputs: tuple[Array, Array, Array]
+) -> None:
     """Add to the heavy block, the coupling and the light diagonal.
 
-    An entry of the heavy block is the sum of the two that mirror each other.
+    An entry of the heavy block is the sum of the two that mirror each other. For coupled classes
+    its block (k, l) sums q_k q_l a a', which off the diagonal is minus the Hessian's.
     """
     heavy, coupling, light = outputs
-    more = chunk_count(data) - 1
+    # Each further thread needs sums of its own. Together they take no more room than the matrix.
+    room = larger(entries_before(data.matrix, data.matrix.rows) // 2, _SPARE_MEMORY)
+    each = heavy.size + coupling.size + light.size + _BATCH * len(heavy)
+    more = smaller(chunk_count(data) - 1, room // each)
     others = _Sums(
         place,
         zeros((more, len(heavy), len(heavy))),
         zeros((more, coupling.shape[0], coupling.shape[1])),
         zeros((more, len(light))),
     )
-    arguments = data, sample, _Sums(place, heavy, coupling, light), others
-    for_each_chunk(data.launcher, chunk_count(data), _gram_chunk, arguments)
+    arguments = data, sample, piece, _Sums(place, heavy, coupling, light), others
+    for_each_chunk(data.launcher, more + 1, _gram_thread, arguments)
     _add_chunks(others.heavy, heavy)
     _add_chunks(others.coupling, coupling)
     _add_chunks(others.light, light)
-
-
-@sweep(allocates=True)
-def triangle(data: Data, sample: Sample, outputs: tuple[Array]) -> None:
-    """Update a lower triangular factor of the whole Hessian by QR, which never forms squares.
-
-    Unlike other sweeps' outputs, two of these combine by `absorb_columns`.
-    """
-    factor, batch = outputs[0], _new_batch(data, 0)
-    buffer = empty((len(batch.rows), padded(len(factor))))
-    columns = empty((len(factor), len(batch.rows)))
-    for chunk in range(chunk_count(data)):
-        count, start = 1, _part_bound(data, chunk, sample.part, sample.parts)
-        while count:
-            count, start = _draw(data, chunk, sample, start, batch)
-            _gather(data.matrix, batch, count, buffer)
-            for j in range(len(factor)):
-                for i in range(count):
-                    columns[j, i] = buffer[i, j]
-            absorb_columns(factor, columns, count)
-
-
-@kernel
-def _leverage_chunk(chunk: int, data: Data, scales: Array, out: Array) -> None:
-    end = data.bounds[chunk + 1]
-    for start in range(data.bounds[chunk], end, block_size(data)):
-        block = block_at(data, chunk, start, end)
-        row_squares(data.matrix, start, block.count, scales, block.z[0])
-        for i in range(0, block.count, WIDTH):
-            store(out, start + i, load(block.z, i))
-
-
-@kernel
-def leverage(data: Data, scales: Array, out: Array) -> None:
-    """out[i] = sum of scales[j] * A[i, j]^2. A row with a rare feature stands out."""
-    for_each_chunk(data.launcher, chunk_count(data), _leverage_chunk, (data, scales, out))
-
-
-@sweep()
-def sampling_mass(data: Data, sample: Sample, outputs: tuple[Array]) -> None:
-    """Add up curvature * leverage."""
-    mass = splat(0.0)
-    for start in range(0, data.matrix.rows, block_size(data)):
-        block = block_at(data, 0, start, data.matrix.rows)
-        weigh(data.rows, block, sample.point)
-        for i in range(0, block.count, WIDTH):
-            mass += load(block.slope[sample.output], i) * load(sample.leverage, start + i)
-    outputs[0][0] += total(mass)

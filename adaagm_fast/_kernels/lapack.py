@@ -11,11 +11,10 @@ from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.serial_blas import routine
 
-_UPPER, _PLAIN, _TRANSPOSED, _OVERWRITE = (ord(letter) for letter in "UNTO")
-_PANEL = 16  # columns that LAPACK's blocked QR takes at a time
+_UPPER, _PLAIN, _TRANSPOSED = map(ord, "UNT")
 
-_dgemm, _dsyrk, _dtrsv = map(routine, ("dgemm", "dsyrk", "dtrsv"))
-_dpotrf, _dpstrf, _dtpqrt, _dgesvd = map(routine, ("dpotrf", "dpstrf", "dtpqrt", "dgesvd"))
+
+_dsyrk, _dtrsv, _dpotrf, _dpstrf = map(routine, ("dsyrk", "dtrsv", "dpotrf", "dpstrf"))
 
 
 @kernel
@@ -79,36 +78,3 @@ def cholesky_solve(factor: Array, vector: Array) -> None:
     """vector = inverse(factor @ factor.T) @ vector."""
     solve_lower(factor, vector)
     solve_upper(factor, vector)
-
-
-@kernel
-def multiply(left: Array, right: Array, out: Array, factor: float) -> None:
-    """out += factor * left @ right.T. The rows of `out` may be longer than the product's."""
-    rows, columns, length = len(left), len(right), left.shape[1]
-    if rows and columns and length:
-        operands = right, right.shape[1], left, length
-        sizes = columns, rows, length
-        _dgemm((_TRANSPOSED, _PLAIN, *sizes, float(factor), *operands, 1.0, out, out.shape[1]))
-
-
-@allocating_kernel
-def absorb_columns(factor: Array, columns: Array, count: int) -> None:
-    """Update by QR so that factor @ factor.T grows by B @ B.T, where B = columns[:, :count].
-
-    `columns` is overwritten.
-    """
-    size = len(factor)
-    panel = _PANEL if size > _PANEL else size
-    work, info = empty((2, panel * size)), integer_zeros(1)
-    stride = columns.shape[1]
-    _dtpqrt((count, size, 0, panel, factor, size, columns, stride, work[0], panel, work[1], info))
-
-
-@allocating_kernel
-def singular_vectors(matrix: Array, values: Array) -> bool:
-    """Replace a square matrix by its left singular vectors, as columns. False if that fails."""
-    size = len(matrix)
-    work, info = empty(8 * _PANEL * size), integer_zeros(1)
-    unused = work, 1, work, 1  # the two arrays of vectors that are not asked for
-    _dgesvd((_PLAIN, _OVERWRITE, size, size, matrix, size, values, *unused, work, work.size, info))
-    return info[0] == 0

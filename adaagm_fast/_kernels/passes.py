@@ -8,7 +8,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import zeros
-from adaagm_fast._compile.jit import inlined, kernel, sweep
+from adaagm_fast._compile.jit import kernel, sweep
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import (
     WIDTH,
     Array,
@@ -35,7 +36,7 @@ from adaagm_fast._kernels.blocks import (
     interleaves,
     streams_rows,
 )
-from adaagm_fast._kernels.curvature import Point, weigh
+from adaagm_fast._kernels.curvature import weigh
 from adaagm_fast._kernels.matrix import (
     accumulate,
     accumulate_many,
@@ -45,14 +46,17 @@ from adaagm_fast._kernels.matrix import (
     relay,
 )
 from adaagm_fast._kernels.threads import for_each_chunk
-from adaagm_fast._losses.registry import (
+from adaagm_fast._losses.interface import (
+    ALL_OUTPUTS,
     CURVATURE,
+    NEAR,
     NO_SLOT,
     PULL,
     SLOPE,
     Block,
-    apply_loss,
+    Point,
 )
+from adaagm_fast._losses.registry import apply_loss
 
 
 class _Job(NamedTuple):
@@ -105,6 +109,14 @@ def predict_block(matrix: AnyMatrix, block: Block, x: Array) -> None:
         predict_many(matrix, block.start, block.count, x, block.z)
 
 
+@inlined
+def chunk_gradient(data: Data, chunk: int, outputs: int, gradient: Array) -> Array:
+    """Where a chunk adds up its part of `gradient`."""
+    if interleaves(data.matrix, outputs):
+        return data.partial[chunk]
+    return data.partial[chunk][: gradient.size] if chunk else gradient
+
+
 @kernel
 def _survey_block(data: Data, block: Block, job: _Job, chunk: int) -> None:
     for k in range(len(block.z) if job.loss else 0):
@@ -124,12 +136,12 @@ def _survey_block(data: Data, block: Block, job: _Job, chunk: int) -> None:
 @kernel
 def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
     matrix, outputs, end = data.matrix, len(data.rows.delta), data.bounds[chunk + 1]
-    direct = chunk == 0 and not interleaves(matrix, outputs)
-    own = job.gradient if direct else data.partial[chunk]
+    own = chunk_gradient(data, chunk, outputs, job.gradient)
     if job.gradient.size:
         fill(own, 0.0)
     fill(data.sums[chunk], 0.0)
-    relays, predicted = job.predict and outputs == 1 and streams_rows(matrix), False
+    relays = job.predict and job.gradient.size > 0 and outputs == 1 and streams_rows(matrix)
+    predicted = False
     for start in range(data.bounds[chunk], end, block_size(data)):
         block = block_at(data, chunk, start, end)
         if job.predict and not predicted:
@@ -151,31 +163,38 @@ def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
 
 
 @kernel
-def _run(data: Data, job: _Job, totals: Array) -> None:
-    """Do the job on every chunk and add the chunks up, in order."""
+def add_up_chunks(data: Data, gradient: Array, totals: Array) -> None:
+    """In order, so that results repeat. The first chunk's gradient is in `chunk_gradient`."""
     outputs, chunks, columns = len(totals), chunk_count(data), data.matrix.columns
-    for_each_chunk(data.launcher, chunks, _pass_chunk, (data, job, arrange(data, job.x)))
     for j in range(0, totals.size, WIDTH):
         sums = splat(0.0)
         for chunk in range(chunks):
-            sums += load(data.sums, chunk * totals.size + j)
+            sums += load(data.sums, chunk * data.sums[0].size + j)
         store(totals, j, sums)
-    if job.gradient.size:
+    if gradient.size:
         packed = interleaves(data.matrix, outputs)
-        summed = data.partial[0] if packed else job.gradient
+        summed = data.partial[0] if packed else gradient
         for chunk in range(1, chunks):
             add_multiple(summed, 1.0, data.partial[chunk], summed)
         if packed:
-            _deinterleave(summed, outputs, job.gradient)
+            _deinterleave(summed, outputs, gradient)
         for k in range(outputs):
-            job.gradient[k * (job.x.size // outputs) + columns] = totals[k, SLOPE]
+            gradient[k * (gradient.size // outputs) + columns] = totals[k, SLOPE]
+
+
+@kernel
+def _run(data: Data, job: _Job, totals: Array) -> None:
+    for_each_chunk(data.launcher, chunk_count(data), _pass_chunk, (data, job, arrange(data, job.x)))
+    add_up_chunks(data, job.gradient, totals)
 
 
 @sweep()
 def evaluate(data: Data, x: Array, old: int, new: int, outputs: tuple[Array, Array]) -> None:
     """The gradient and the totals at x. Predictions are compared with slot `old`, kept in `new`."""
     gradient, totals = outputs
-    job = _Job(x, True, True, old, Point(new, 0.0), gradient, False, totals, data.sums)
+    job = _Job(
+        x, True, True, old, Point(new, NEAR, ALL_OUTPUTS), gradient, False, totals, data.sums
+    )
     _run(data, job, totals)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import (
     WIDTH,
     Array,

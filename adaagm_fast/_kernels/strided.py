@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from adaagm_fast._compile.jit import inlined
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import (
     WIDTH,
     Array,

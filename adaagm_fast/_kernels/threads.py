@@ -19,8 +19,14 @@ from numba import prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from adaagm_fast._compile.jit import inlined, kernel, parallel_kernel
-from adaagm_fast._compile.linking import bind_one, call_address, raise_pending_error, signature_of
+from adaagm_fast._compile.jit import kernel, parallel_kernel
+from adaagm_fast._compile.linking import (
+    bind_one,
+    call_address,
+    inlined,
+    raise_pending_error,
+    signature_of,
+)
 from adaagm_fast._compile.lowering import kernel_context, load_constant
 from adaagm_fast._compile.native import (
     POOL_BUSY,

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
+from adaagm_fast._certificate.proof import proof
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.search import Search
 from adaagm_fast._linear.solve import best_value
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._model.model import Model, to_user
+from adaagm_fast._model.search import Search
 
 # The columns of `Answers.outcomes`.
 STATUS, FUN, OPTIMALITY, NIT, NFEV, GAP = range(6)
@@ -46,4 +46,6 @@ def write_answer(answers: Answers, i: int, model: Model, search: Search) -> None
         s.nit,
         s.nfev,
     )
-    outcome[GAP] = math.inf
+    outcome[GAP] = proof(search).gap
+    for j in range(search.separating.size):
+        answers.separating[i, j] = search.separating[j]

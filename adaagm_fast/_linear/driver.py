@@ -22,7 +22,6 @@ from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import Answers, write_answer
 from adaagm_fast._linear.null_model import SOUND, UNDERFLOW
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail
-from adaagm_fast._linear.rebuild import Metrics
 from adaagm_fast._linear.solve import advance, has_ended
 from adaagm_fast._linear.start import Solve, Start, begin, prepare
 from adaagm_fast._method.epochs import interrupt
@@ -30,6 +29,7 @@ from adaagm_fast._method.parameters import Constants, Settings
 from adaagm_fast._method.state import progress
 from adaagm_fast._method.status import MAX_ITER, MAX_TIME, RUNNING
 from adaagm_fast._method.stopping import end_run
+from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._model.model import Model, new_model, set_penalty
 from adaagm_fast._model.problem import Problem, choose_origin
 

@@ -10,7 +10,14 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, larger, smaller
 from adaagm_fast._kernels.statistics import residual_histogram
 from adaagm_fast._linear.null_model import fill_norm, survey_null
-from adaagm_fast._linear.search import (
+from adaagm_fast._losses.interface import VALUE
+from adaagm_fast._method.epochs import resume, start_over
+from adaagm_fast._method.state import points, progress
+from adaagm_fast._method.status import CONVERGED
+from adaagm_fast._method.stopping import limit_iterations
+from adaagm_fast._metrics.diagonal import from_moments
+from adaagm_fast._model.model import Model
+from adaagm_fast._model.search import (
     FIRST_DELTA,
     LAST_DELTA,
     LAST_MISS,
@@ -18,13 +25,6 @@ from adaagm_fast._linear.search import (
     REFERENCE,
     Search,
 )
-from adaagm_fast._losses.registry import VALUE
-from adaagm_fast._method.epochs import resume, start_over
-from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import CONVERGED
-from adaagm_fast._method.stopping import limit_iterations
-from adaagm_fast._metrics.metric import from_moments
-from adaagm_fast._model.model import Model
 
 # 1.345 gives 95% efficiency on normal noise, whose median size is 0.67449 standard deviations.
 PER_MEDIAN = 1.345 / 0.6744897501960817

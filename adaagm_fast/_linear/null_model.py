@@ -9,21 +9,18 @@ from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import is_finite, larger, smaller
-from adaagm_fast._kernels.curvature import Point, distinct_curvatures
+from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._kernels.passes import survey
+from adaagm_fast._losses.interface import ALL_OUTPUTS, CURVATURE, FAR, PULL, SLOPE, VALUE, Point
 from adaagm_fast._losses.registry import (
-    CURVATURE,
-    CUSTOM,
-    LEAST_SQUARES,
-    LOGISTIC,
-    MULTINOMIAL,
-    PULL,
-    SLOPE,
-    VALUE,
+    couples_outputs,
+    has_exact_null_step,
+    is_regression,
+    null_step,
 )
 from adaagm_fast._method.optimality import Norm, gradient_norm
-from adaagm_fast._metrics.metric import LEAST_CURVATURE, Metric, remove_class_means
-from adaagm_fast._model.model import Model, Shape, sums_to_zero
+from adaagm_fast._metrics.metric import LEAST_CURVATURE, Metric
+from adaagm_fast._model.model import Model, Shape, remove_class_means
 
 NULL_SLOT = 0
 # What `inspect` finds, worst last.
@@ -31,7 +28,6 @@ SOUND, OFF_CENTRE, UNDERFLOW, OVERFLOW = range(4)
 
 _MAX_ROUNDS = 60
 _BALANCED = 1e-7  # the sum of the slopes, against the sum of their sizes
-_LEAST_PULL = 1e-15  # the part of all slopes that a class's own can be told from
 _GROWTH = 4.0  # how much longer than the last a step of the intercept may be
 _LEAST_VARIANCE = 1e-6  # of a sparse column's mean square, below which it is shifted
 # If the columns explain less than this of the slopes, the optimality refers to this much.
@@ -73,18 +69,16 @@ def _improve_intercepts(shape: Shape, totals: Array, x: Array, memo: Array, firs
     for k in range(shape.outputs):
         j = k * (x.size // shape.outputs) + shape.columns
         c, slope, pull = x[j], totals[k, SLOPE], totals[k, PULL]
+        totals[k, CURVATURE] = totals[k % distinct_curvatures(shape.loss, shape.outputs), CURVATURE]
         if first:
             memo[k, _LOW], memo[k, _HIGH] = -math.inf, math.inf
         if abs(slope) <= _BALANCED * pull < math.inf:
             continue
-        if shape.loss == MULTINOMIAL or (shape.loss == LOGISTIC and first):
-            odds = larger(pull - slope, _LEAST_PULL * pull) / larger(
-                pull + slope, _LEAST_PULL * pull
-            )
-            x[j] += math.log(odds) * (1.0 - 1.0 / shape.outputs if shape.outputs > 1 else 1.0)
+        if couples_outputs(shape.loss) or (first and has_exact_null_step(shape.loss)):
+            x[j] += null_step(shape.loss, totals[k], shape.outputs)
             memo[k, _LAST_SLOPE] = slope
         else:
-            capped = shape.loss in (CUSTOM, LOGISTIC)
+            capped = not is_regression(shape.loss)
             x[j] = _next_root(c, slope, totals[k, CURVATURE], capped, memo[k])
         moved |= x[j] != c
     return moved
@@ -93,17 +87,19 @@ def _improve_intercepts(shape: Shape, totals: Array, x: Array, memo: Array, firs
 @portable
 def survey_null(model: Model) -> Null:
     """One pass over the matrix. The predictions are left in NULL_SLOT."""
-    shape, size, point = model.shape, model.l2.size, Point(NULL_SLOT, 1.0)
+    shape, size, point = model.shape, model.l2.size, Point(NULL_SLOT, FAR, ALL_OUTPUTS)
     x, totals = zeros(shape.outputs * size), empty(model.totals.shape)
     moments = empty((2 * distinct_curvatures(shape.loss, shape.outputs), size))
     if shape.fit_intercept:
-        in_one = shape.loss == LEAST_SQUARES or (shape.loss == LOGISTIC and not shape.has_offset)
+        in_one = has_exact_null_step(shape.loss) and (
+            is_regression(shape.loss) or not shape.has_offset
+        )
         memo = zeros((shape.outputs, 4))
         for attempt in range(1 if in_one else _MAX_ROUNDS):
             survey(model.data, x, point, True, (x[:0], totals, moments[:0]))
             if not _improve_intercepts(shape, totals, x, memo, attempt == 0):
                 break
-        if sums_to_zero(shape):
+        if couples_outputs(shape.loss):
             remove_class_means(x, shape.outputs)
     null = Null(x, empty(x.size), totals, moments)
     survey(model.data, x, point, True, (null.gradient, totals, moments))

@@ -6,25 +6,21 @@ import math
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import inlined, kernel, portable
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import add_multiple, copy, fill
 from adaagm_fast._linear.null_model import inspect
-from adaagm_fast._linear.rebuild import refactor
 from adaagm_fast._linear.start import Solve, Start, first_look, is_lower, new_solve
-from adaagm_fast._losses.registry import NO_SLOT, VALUE
+from adaagm_fast._losses.interface import NO_SLOT, VALUE
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED
 from adaagm_fast._method.stopping import count_evaluation
-from adaagm_fast._model.model import (
-    Model,
-    Shape,
-    add_penalty,
-    measure,
-    padded_penalty,
-)
+from adaagm_fast._metrics.plan import inherit_age, plan
+from adaagm_fast._metrics.rebuild import refactor
+from adaagm_fast._model.model import Model, Shape, add_penalty, measure, padded_penalty
 
 _ORDER = 4  # solutions to extrapolate from: more would magnify their errors too much
 _LONGEST = 2.0  # an extrapolation, against the step before it
@@ -105,8 +101,8 @@ def _extrapolate(trail: Trail, l2: Array, x: Array) -> bool:
 @portable
 def follow(start: Start, settings: Settings, earlier: Solve, trail: Trail) -> Solve:
     """Begin where the trail points, or else, in no pass, where the `earlier` solve ended."""
-    model, old, old_plan = start.model, earlier.search.run, earlier.search.plan[0]
-    solve = new_solve(start, settings, int(old_plan["solves"]) - 1)
+    model, old, old_plan = start.model, earlier.search.run, plan(earlier.search)
+    solve = new_solve(start, settings, int(old_plan.solves) - 1)
     search, run, slot = solve.search, solve.search.run, int(points(old).best_slot)
     totals, change = zeros(model.totals.shape), empty(model.l2.size)
     for k in range(model.shape.outputs):
@@ -116,7 +112,7 @@ def follow(start: Start, settings: Settings, earlier: Solve, trail: Trail) -> So
     add_penalty(change, old.best_x, old.best_x, run.work, totals)
 
     _extend(trail, earlier.model.l2, old.best_x)
-    in_one_step = old_plan["quadratic"] and old_plan["exact"]
+    in_one_step = old_plan.quadratic and old_plan.all_rows
     extrapolated = not in_one_step and _extrapolate(trail, model.l2, run.x)
     if extrapolated:
         measure(model, run.x, run.x, (NO_SLOT, 1 - slot), run.gradient)
@@ -129,7 +125,6 @@ def follow(start: Start, settings: Settings, earlier: Solve, trail: Trail) -> So
         copy(run.work, run.gradient)
     use_slot(run, slot)
     first_look(search, totals)
-    metrics = refactor(model, search, solve.metrics, earlier.metrics, earlier.search.plan)
-    since = progress(old).nfev - old_plan["built_at"]
-    search.plan[0]["spent_before"] = old_plan["spent_before"] + since * old_plan["step_cost"]
+    metrics = refactor(model, search, solve.metrics, earlier.search, earlier.metrics)
+    inherit_age(search, earlier.search)
     return Solve(model, search, metrics)

@@ -2,52 +2,39 @@
 
 from __future__ import annotations
 
+from adaagm_fast._certificate.proof import awaits_verdict
+from adaagm_fast._certificate.verdict import judge
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.confirm import confirm
-from adaagm_fast._linear.huber_threshold import (
-    move_threshold,
-)
-from adaagm_fast._linear.rebuild import Metrics, rebuild
-from adaagm_fast._linear.search import (
-    Search,
-    iterate,
-)
+from adaagm_fast._linear.huber_threshold import move_threshold
+from adaagm_fast._linear.iterations import iterate
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import CONVERGED, ROUNDING, RUNNING
-from adaagm_fast._metrics.plan import KEEP
-from adaagm_fast._model.model import (
-    Model,
-    to_user,
-    user_value,
-)
+from adaagm_fast._method.status import MAX_ITER, RUNNING
+from adaagm_fast._metrics.plan import KEEP, plan
+from adaagm_fast._metrics.rebuild import Metrics, rebuild
+from adaagm_fast._model.model import Model, to_user, user_value
+from adaagm_fast._model.search import Search
 
 
 @portable
 def has_ended(search: Search) -> bool:
-    status = progress(search.run).status
-    unchecked = status in (CONVERGED, ROUNDING) and not search.plan[0]["confirmed"]
-    return not (status == RUNNING or unchecked)
+    return not (progress(search.run).status == RUNNING or awaits_verdict(search))
 
 
 @portable
 def advance(
     model: Model, search: Search, metrics: Metrics, until: float, deadline: float
 ) -> Metrics:
-    """Do the next piece of work: iterations up to the time `until`, a metric, or a check."""
-    s, p = progress(search.run), search.plan[0]
-    if s.status == RUNNING:
+    """Do the next piece of work: iterations up to the time `until`, a metric, or a proof."""
+    status = progress(search.run).status
+    if status == RUNNING:
         kind = iterate(model, search, metrics.active, until)
-        if kind != KEEP:
-            return rebuild(model, search, metrics, kind, float(p["least_rows"]), deadline)
-    elif p["moving"]:
+        return metrics if kind == KEEP else rebuild(model, search, metrics, kind, deadline)
+    if plan(search).moving and status != MAX_ITER:
         move_threshold(model, search)
-    else:
-        checked = confirm(model, search, metrics, deadline)
-        p["confirmed"] = s.status != RUNNING
-        return checked
-    return metrics
+        return metrics
+    return judge(model, search, metrics, deadline)
 
 
 @portable

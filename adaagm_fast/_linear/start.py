@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from adaagm_fast._certificate.proof import blank_proof
+from adaagm_fast._certificate.verdict import first_target
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, larger
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
-from adaagm_fast._kernels.curvature import Point
 from adaagm_fast._kernels.passes import survey
-from adaagm_fast._linear.confirm import first_target
 from adaagm_fast._linear.huber_threshold import ROUGH, robust_thresholds
+from adaagm_fast._linear.iterations import take_in
 from adaagm_fast._linear.null_model import (
     NULL_SLOT,
     OFF_CENTRE,
@@ -22,40 +23,20 @@ from adaagm_fast._linear.null_model import (
     inspect,
     survey_null,
 )
-from adaagm_fast._linear.rebuild import Metrics
-from adaagm_fast._linear.search import (
-    FIRST_DELTA,
-    NULL_VALUE,
-    OUTPUT_ROWS,
-    REFERENCE,
-    Search,
-    take_in,
-)
-from adaagm_fast._losses.registry import LEAST_SQUARES, NO_SLOT, VALUE
+from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, NO_SLOT, VALUE, Point
+from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import new_run
 from adaagm_fast._method.stopping import count_evaluation, set_target
-from adaagm_fast._metrics.cholesky import no_sums
-from adaagm_fast._metrics.metric import (
-    DIAGONAL,
-    data_share,
-    diagonal_metric,
-    from_moments,
-    remove_class_means,
-    softened,
-)
-from adaagm_fast._metrics.plan import blank_plan, draw_up, note_build
-from adaagm_fast._model.model import (
-    IN_MEMORY,
-    Model,
-    Shape,
-    from_user,
-    measure,
-    sums_to_zero,
-)
+from adaagm_fast._metrics.diagonal import diagonal_metric, from_moments, softened
+from adaagm_fast._metrics.metric import DIAGONAL, no_sums
+from adaagm_fast._metrics.plan import blank_plan, draw_up, note_build, plan, secant_pairs
+from adaagm_fast._metrics.rebuild import Metrics
+from adaagm_fast._model.model import IN_MEMORY, Model, Shape, from_user, measure, remove_class_means
 from adaagm_fast._model.problem import AUTOMATIC, Origin
+from adaagm_fast._model.search import FIRST_DELTA, NULL_VALUE, OUTPUT_ROWS, REFERENCE, Search
 
 
 class Start(NamedTuple):
@@ -77,7 +58,7 @@ class Solve(NamedTuple):
 @portable
 def _guess_thresholds(model: Model) -> None:
     x, moments = zeros(model.shape.outputs * model.l2.size), empty((0, model.l2.size))
-    survey(model.data, x, Point(NULL_SLOT, 1.0), True, (x[:0], model.totals, moments))
+    survey(model.data, x, Point(NULL_SLOT, FAR, ALL_OUTPUTS), True, (x[:0], model.totals, moments))
     wanted = robust_thresholds(model, NULL_SLOT)
     for k in range(model.shape.outputs):
         model.delta[k] = wanted[k] if wanted[k] > 0.0 else 1.0
@@ -119,36 +100,31 @@ def _fill_identity(shape: Shape, origin: Origin, null: Null, paper: bool, metric
 
 
 @kernel
-def _note_null(delta: Array, null: Null, outputs: Array, plan: Array) -> None:
-    promised = value = 0.0
+def _note_null(delta: Array, null: Null, outputs: Array) -> None:
     for k in range(len(delta)):
         outputs[NULL_VALUE, k], outputs[FIRST_DELTA, k] = null.totals[k, VALUE], delta[k]
-        promised += 0.5 * outputs[REFERENCE, k] * outputs[REFERENCE, k]
-        value += null.totals[k, VALUE]
-    # Independent columns could not together explain more than all there is.
-    plan[0].correlated = promised > value
 
 
 @portable
 def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
-    model, null, shape, plan = start.model, start.null, start.model.shape, blank_plan()
-    pairs, size = draw_up(plan, shape, model.l2, settings.tol, solves), model.l2.size
-    run = new_run(shape.outputs * size, settings, pairs, shape.loss == LEAST_SQUARES)
+    model, null, shape, size = start.model, start.null, start.model.shape, start.model.l2.size
+    run = new_run(shape.outputs * size, settings, secant_pairs(shape), is_quadratic(shape.loss))
     norm = Norm(empty((shape.outputs, size)), empty((shape.outputs, size)), shape.columns)
-    search = Search(run, norm, plan, zeros((OUTPUT_ROWS, shape.outputs)))
+    separating, outputs = zeros(shape.columns + 1), zeros((OUTPUT_ROWS, shape.outputs))
+    search = Search(run, norm, settings.tol, blank_plan(), blank_proof(), separating, outputs)
     diagonal = from_moments(model, null.moments)
-    plan[0]["data_share"] = share = data_share(shape, model.l2, diagonal.scale)
-    active = softened(model, diagonal, share)
-    fill_norm(null, diagonal, norm, search.outputs[REFERENCE])
-    _note_null(model.delta, null, search.outputs, plan)
-    if plan[0]["minimum_norm"] or not settings.precondition:
+    fill_norm(null, diagonal, norm, outputs[REFERENCE])
+    _note_null(model.delta, null, outputs)
+    draw_up(search, shape, model.l2, diagonal, solves)
+    active = softened(model, diagonal, float(plan(search).data_share))
+    if plan(search).minimum_norm or not settings.precondition:
         identity = zeros((2, size))
         _fill_identity(shape, model.origin, null, not settings.precondition, identity)
         active = diagonal_metric(identity[:1], identity[1:])
-    plan[0]["moving"] = start.automatic
-    target = first_target(shape, plan)
+    plan(search).moving = start.automatic
+    target = first_target(model, search)
     set_target(run, larger(target, ROUGH) if start.automatic else target)
-    return Solve(model, search, Metrics(active, diagonal, diagonal, no_sums(integer_zeros(0))))
+    return Solve(model, search, Metrics(active, diagonal, diagonal, integer_zeros(0), no_sums()))
 
 
 @kernel
@@ -158,7 +134,7 @@ def _tidy_start(shape: Shape, norm: Norm, x: Array) -> None:
         for j in range(shape.columns + 1):
             if norm.weight[k, j] == 0.0:
                 x[k * norm.weight.shape[1] + j] = 0.0
-    if sums_to_zero(shape):
+    if couples_outputs(shape.loss):
         remove_class_means(x, shape.outputs)
 
 
@@ -173,7 +149,7 @@ def is_lower(totals: Array, others: Array) -> bool:
 @kernel
 def first_look(search: Search, totals: Array) -> None:
     take_in(search, totals)
-    note_build(search.plan, search.run, DIAGONAL)
+    note_build(search, DIAGONAL, False, False)
 
 
 @portable
@@ -189,7 +165,7 @@ def begin(start: Start, settings: Settings, given: tuple[Array, Array], solves: 
     is_binding = not settings.precondition or (settings.max_iter == 0 and intercepts.size > 0)
     if is_binding and intercepts.size == 0:
         coefficients, intercepts = zeros((shape.columns, shape.outputs)), zeros(shape.outputs)
-    if is_binding or (intercepts.size and not search.plan[0]["minimum_norm"]):
+    if is_binding or (intercepts.size and not plan(search).minimum_norm):
         from_user(model.origin, coefficients, intercepts, run.x)
         if settings.precondition:
             _tidy_start(shape, search.norm, run.x)

@@ -14,8 +14,8 @@ from numba import types
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
-from adaagm_fast._compile.jit import OPTIONS
 from adaagm_fast._compile.loader import jit_enabled
+from adaagm_fast._compile.pipeline import OPTIONS
 from adaagm_fast._compile.simd import Array, at, put
 
 _VECTOR = types.float64[::1]

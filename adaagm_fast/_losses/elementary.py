@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.jit import inlined
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Lanes, where
 from adaagm_fast._compile.simd_maths import merge_bits, polynomial, shift_bits
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._method.best_point import keep_best_safe, restore_safe

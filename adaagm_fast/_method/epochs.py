@@ -9,17 +9,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, larger, length, smaller
 from adaagm_fast._method import best_point, quasi_newton, stopping
 from adaagm_fast._method.divergence import Move, divergence, measure_move
 from adaagm_fast._method.iteration import set_step, smoothness, step_floor, take_step, unit_step
-from adaagm_fast._method.optimality import (
-    Norm,
-    gradient_norm,
-    is_callback,
-    note_curvature,
-)
+from adaagm_fast._method.optimality import Norm, gradient_norm, is_callback, note_curvature
 from adaagm_fast._method.parameters import ESTIMATE
 from adaagm_fast._method.state import (
     EPOCH_STEPS,

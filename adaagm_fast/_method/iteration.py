@@ -15,7 +15,8 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, load, splat, store, total
 from adaagm_fast._method.parameters import Constants
 from adaagm_fast._method.state import Run, constants, epoch, iteration, points

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, splat, total
 from adaagm_fast._compile.vectors import larger, length, smaller
 from adaagm_fast._method.parameters import DEFAULT_TOL

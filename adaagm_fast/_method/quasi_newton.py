@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, put, splat, store, total
 from adaagm_fast._compile.vectors import dot, length
 from adaagm_fast._method.state import EPOCH_STEPS, Pairs, Run, secants

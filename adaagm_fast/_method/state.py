@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import allocating_kernel, inlined
+from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._method.parameters import ESTIMATE, Constants, Settings

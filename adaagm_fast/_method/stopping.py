@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.jit import inlined, kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.vectors import length, smaller
 from adaagm_fast._method.optimality import Norm, is_callback
 from adaagm_fast._method.state import Run, points, progress, secants, trial

@@ -1,44 +1,30 @@
-"""What metrics cost, and when a new one is worth its cost.
-
-Costs are in nanoseconds of one core, from shapes alone: the clock never changes a result.
-"""
+"""Which metric to build, and when a new one is worth its cost."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from adaagm_fast._compile.jit import inlined, kernel, portable
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
-from adaagm_fast._losses.registry import LEAST_SQUARES
-from adaagm_fast._method.state import (
-    EPOCH_STEPS,
-    MAX_PAIRS,
-    Run,
-    epoch,
-    iteration,
-    points,
-    progress,
-)
-from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE
+from adaagm_fast._losses.registry import couples_outputs, is_quadratic
+from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS, Run, epoch, iteration, progress
+from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, pass_cost
+from adaagm_fast._metrics.diagonal import data_share
+from adaagm_fast._metrics.hessian_sums import factor_price
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Metric
+from adaagm_fast._metrics.row_space import row_space_price
 from adaagm_fast._model.model import IN_MEMORY, PRODUCTS, Shape
+from adaagm_fast._model.search import NULL_VALUE, REFERENCE, Search
 
-_DENSE_ENTRY, _SPARSE_ENTRY, _ROW = 0.4, 1.1, 4.0  # in a pass
-_FURTHER_OUTPUT = 0.3  # of the first output's cost for an entry
-_VECTOR_ENTRY, _PAIR_ENTRY = 4.0, 1.2  # in a step, and more for each secant pair
-_PRODUCT = 0.03  # BLAS's cost for each of a row's h^2 products
-_SCATTERED_PRODUCT = 0.8  # the same in a sparse row
-_GATHER = 15.0  # to fetch a row for the products
-_CHOLESKY, _SQUARE_ENTRY = 0.012, 3.0  # times h^3 and h^2
-_QR_FACTOR, _SVD = 5.0, 2.0  # against BLAS's products; times h^3
-_LEAST_STEP = 2e3  # a step's calls alone
+_VECTOR_ENTRY, _PAIR_ENTRY = 4.0, 1.2  # nanoseconds in a step, and more for each secant pair
 _BRIEF = 1e9  # the longest that compiled code may ignore Ctrl-C
-NEGLIGIBLE = 2e5  # a cost that no caller notices
-
+_WEAK_PASSES = 30.0  # a guess at what measuring a factor's weak directions takes
 _ROWS_PER_COLUMN = 12  # a sample this large has a condition number near 3 against the whole
 _SAMPLE_PASSES = 0.7  # a sample need not be cheaper than this
 _PATH_SAMPLE = 8  # a path's solves start so close that a sample's noise is what holds them up
@@ -48,79 +34,70 @@ _STEPS_AFTER = 6.0  # steps still needed with a good metric
 _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well conditioned problem
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
-_WELL_SHORT = 5.0  # times the target
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
 _LEAST_CAP, _CAP_SHARE = 2**22, 16  # a metric's entries: this many, or this part of the matrix's
-_MOST_HEAVY = 4096  # LAPACK cannot be interrupted, and takes under a second for this size
-_MOST_QR = 1000
 
 KEEP = -1
-Plan = Any  # one record of the type below
-_FLOATS = (
-    # Costs of: a pass; a step; each row of the best metric; the rest of it, infinite if too big.
-    "pass_cost step_cost row_cost fixed_cost qr_cost",
-    # A sample's size; the diagonal's softening; the work that earlier solves did with the metric.
-    "least_rows data_share spent_before",
-    # The tolerance, and the last restart that was still well short of it.
-    "tol earlier_value earlier_optimality",
-)
-_INTEGERS = (
-    # The solves left on a path; the best metric's kind; the current one's kind, size and age.
-    "solves best_kind kind heavy built_at",
-    # Counts of: probes for separation; refining steps; moves of Huber's threshold.
-    "probes polishes rounds",
-)
-_FLAGS = (
-    # The problem: is least squares; wants the minimum norm; has unpenalised or correlated columns.
-    "quadratic minimum_norm unpenalised correlated",
-    # The metric: has light columns still to be sought; is from all rows; was damped; uses QR.
-    "unsplit exact weak by_qr",
-    # The answer: the threshold moves; a minimiser exists; it is final.
-    "moving exists confirmed",
-)
-_PLAN = np.dtype(
-    [(name, np.float64) for name in " ".join(_FLOATS).split()]
-    # Two earlier (evaluations, optimality), from which the rate of progress is judged.
-    + [("marks", np.float64, (2, 2))]
-    + [(name, np.int64) for name in " ".join(_INTEGERS).split()]
-    + [(name, np.bool_) for name in " ".join(_FLAGS).split()],
-    align=True,
-)
+
+
+class Plan:
+    """Costs are in nanoseconds."""
+
+    pass_cost: float
+    step_cost: float  # a pass and the method's work on vectors
+    fixed_cost: float  # of the best kind of metric; infinite if it is too large
+    row_cost: float  # and for each row of its sample
+    least_rows: float  # that sample's size
+    build_costs: float  # of the metrics built so far
+    spent_before: float  # by a path's earlier solves, in the same metric
+    data_share: float  # the part of the variances that a diagonal counts
+    # Two earlier counts of evaluations with their optimality, which give the rate of progress.
+    older_count: float
+    older_optimality: float
+    newer_count: float
+    newer_optimality: float
+    tol: float
+    rounds: int
+    moving: bool
+    solves: int  # those left on a path
+    best_kind: int
+    kind: int  # of the newest metric
+    built_at: int  # the count of evaluations then
+    quadratic: bool
+    minimum_norm: bool  # steps must stay in the row space
+    unpenalised: bool  # some column has no penalty
+    correlated: bool  # the columns have shown that they are
+    unsplit: bool  # light columns are still to be sought
+    all_rows: bool  # the newest metric is from all the rows
+    damped: bool  # it has weak directions that it does not see
+    resolving: bool  # factors are to have their weak directions measured, and couple the classes
+
+
+_LAYOUT = layout(Plan)
+
+
+@inlined
+def plan(search: Search) -> Plan:
+    return fields(search.plan)
 
 
 @portable
 def blank_plan() -> Array:
-    return np.zeros(1, _PLAN)
+    return np.zeros(1, _LAYOUT)
 
 
-@portable
-def _pass_cost(shape: Shape) -> float:
-    entry = (_SPARSE_ENTRY if shape.sparse else _DENSE_ENTRY) * shape.entries
-    return entry * (1.0 + _FURTHER_OUTPUT * (shape.outputs - 1)) + _ROW * shape.rows * shape.outputs
+def is_small(shape: Shape) -> bool:
+    """Whether any metric or proof is over before Ctrl-C would be missed."""
+    coupled = couples_outputs(shape.loss)
+    size = min(shape.rows, shape.columns + 1) * (shape.outputs if coupled else 1)
+    copies = 1 if coupled else distinct_curvatures(shape.loss, shape.outputs)
+    # At worst every column is weak, and takes a few passes.
+    return copies * size * (4 * pass_cost(shape) + size * size) <= _BRIEF
 
 
-@portable
-def _qr_cost(shape: Shape) -> float:
-    width = shape.columns + 1.0
-    cost = shape.rows * width * (_QR_FACTOR * _PRODUCT * width + _ROW)
-    return distinct_curvatures(shape.loss, shape.outputs) * (cost + _SVD * width * width * width)
-
-
-def brief_iterations(shape: Shape, solves: int) -> int:
-    """The iterations of each solve that fit a wait for Ctrl-C. 0 if the metrics might not."""
-    unknowns = shape.columns * shape.outputs
-    step = _pass_cost(shape) + unknowns * (_VECTOR_ENTRY + _PAIR_ENTRY * MAX_PAIRS) + _LEAST_STEP
-    n = shape.rows
-    rows_cost = n * ((_SPARSE_ENTRY if shape.sparse else _PRODUCT) * shape.entries + shape.columns)
-    rows_cost += shape.outputs * _CHOLESKY * n * n * n
-    slowest = rows_cost if n < shape.columns else _qr_cost(shape)
-    return int(_BRIEF / 4 / step / solves) if solves * slowest <= _BRIEF else 0
-
-
-@portable
-def _cap(shape: Shape) -> float:
-    several = distinct_curvatures(shape.loss, shape.outputs) > 1
-    return larger(_LEAST_CAP, shape.entries / _CAP_SHARE) * (2.0 if several else 1.0)
+@inlined
+def spent(search: Search) -> float:
+    return progress(search.run).nfev * plan(search).step_cost + plan(search).build_costs
 
 
 @inlined
@@ -130,123 +107,149 @@ def _uses(p: Plan) -> float:
 
 
 @kernel
-def price_factor(plan: Array, shape: Shape, heavy: int) -> None:
-    p, h, light = plan[0], float(heavy), shape.columns + 1.0 - heavy
-    copies = distinct_curvatures(shape.loss, shape.outputs)
-    stored = copies * h * (h + (shape.columns if light else 0))
-    fixed = h * h * (_CHOLESKY * h + _PRODUCT * light) + _SQUARE_ENTRY * stored / copies
-    p.fixed_cost = copies * fixed if stored <= _cap(shape) and h <= _MOST_HEAVY else math.inf
-    length = shape.entries / shape.rows + 1.0
-    products = _SCATTERED_PRODUCT * length if shape.sparse else _PRODUCT * length + 1.0
-    p.row_cost = copies * (length * products + _GATHER)
-    p.fixed_cost += copies * _ROW * shape.rows
-    p.least_rows = larger(_ROWS_PER_COLUMN * h, _SAMPLE_PASSES * p.pass_cost / p.row_cost)
-    p.least_rows *= smaller(p.solves, _PATH_SAMPLE)
-    if light or 2 * p.least_rows > shape.rows:
-        p.least_rows = shape.rows
-    if p.quadratic and shape.rows * p.row_cost <= _EXACT_PASSES * p.pass_cost * _uses(p):
-        p.least_rows = shape.rows
-    p.qr_cost = _qr_cost(shape) if shape.columns < _MOST_QR else math.inf
-    p.best_kind, p.heavy = FACTOR, heavy
+def _adopt_price(search: Search, shape: Shape, kind: int, price: Price) -> None:
+    p, several = plan(search), distinct_curvatures(shape.loss, shape.outputs) > 1
+    cap = larger(_LEAST_CAP, shape.entries / _CAP_SHARE) * (2.0 if several else 1.0)
+    fits = price.stored <= cap and shape.access != PRODUCTS
+    p.best_kind, p.fixed_cost, p.row_cost = kind, price.fixed if fits else math.inf, price.row
+    p.least_rows = shape.rows
 
 
 @kernel
-def _price_row_space(plan: Array, shape: Shape) -> None:
-    p, n, copies = plan[0], float(shape.rows), distinct_curvatures(shape.loss, shape.outputs)
-    fits = shape.access == IN_MEMORY and copies * n * n <= _cap(shape) and n <= _MOST_HEAVY
-    p.fixed_cost = copies * n * n * (_CHOLESKY * n + _SQUARE_ENTRY) if fits else math.inf
-    products = _SPARSE_ENTRY / 4 * shape.entries if shape.sparse else _PRODUCT * n * shape.columns
-    p.row_cost, p.least_rows = products + shape.columns, n
-    p.best_kind, p.qr_cost = ROW_SPACE, math.inf
+def _plan_factor(search: Search, shape: Shape, heavy: int) -> None:
+    p, light = plan(search), shape.columns + 1 - heavy
+    _adopt_price(search, shape, FACTOR, factor_price(shape, heavy, light, False))
+    rows = larger(_ROWS_PER_COLUMN * heavy, _SAMPLE_PASSES * p.pass_cost / p.row_cost)
+    rows *= smaller(p.solves, _PATH_SAMPLE)
+    pays = p.quadratic and shape.rows * p.row_cost <= _EXACT_PASSES * p.pass_cost * _uses(p)
+    if not (light or pays or 2 * rows > shape.rows):
+        p.least_rows = rows
 
 
 @kernel
-def draw_up(plan: Array, shape: Shape, l2: Array, tol: float, solves: int) -> int:
-    """Fill a blank plan, and return the number of secant pairs to keep."""
-    p, free = plan[0], 0
+def secant_pairs(shape: Shape) -> int:
+    """As many as cost half a pass."""
+    unknowns = padded(shape.columns + 1) * shape.outputs
+    affordable = (0.5 * pass_cost(shape) + NEGLIGIBLE / 100) / (_PAIR_ENTRY * unknowns)
+    if is_quadratic(shape.loss) and affordable < 4 * MAX_PAIRS:
+        return 1  # with exact arithmetic, more would change nothing
+    return int(smaller(larger(affordable, EPOCH_STEPS), MAX_PAIRS))
+
+
+@kernel
+def draw_up(search: Search, shape: Shape, l2: Array, diagonal: Metric, solves: int) -> None:
+    """Fill a blank plan, once the null model's diagonal, values and references are known."""
+    p, free = plan(search), 0
     for j in range(shape.columns):
         free += l2[j] == 0.0
-    p.tol, p.quadratic, p.unpenalised = tol, shape.loss == LEAST_SQUARES, free > 0
+    p.quadratic, p.unpenalised, p.solves = is_quadratic(shape.loss), free > 0, solves
+    p.tol = search.tol
     p.minimum_norm = p.quadratic and free == shape.columns and shape.rows < shape.columns
-    p.pass_cost, p.solves = _pass_cost(shape), solves
+    p.pass_cost, p.data_share = pass_cost(shape), data_share(shape, l2, diagonal.scale)
+    vector_cost = _VECTOR_ENTRY + _PAIR_ENTRY * secant_pairs(shape)
+    p.step_cost = p.pass_cost + l2.size * shape.outputs * vector_cost
+
+    # Independent columns could not together explain more than all there is.
+    unexplained = 0.0
+    for k in range(shape.outputs):
+        unexplained += search.outputs[NULL_VALUE, k] - 0.5 * search.outputs[REFERENCE, k] ** 2
+    p.correlated = unexplained < 0.0
 
     if shape.rows < shape.columns:
-        _price_row_space(plan, shape)
+        _adopt_price(search, shape, ROW_SPACE, row_space_price(shape))
     else:
         p.unsplit = shape.sparse and shape.access == IN_MEMORY and shape.columns > _ALL_HEAVY
-        price_factor(plan, shape, 1 if p.unsplit else shape.columns + 1)
-    if shape.access == PRODUCTS:
-        p.fixed_cost = p.qr_cost = math.inf
-
-    unknowns = padded(shape.columns + 1) * shape.outputs
-    affordable = (0.5 * p.pass_cost + NEGLIGIBLE / 100) / (_PAIR_ENTRY * unknowns)
-    pairs = int(smaller(larger(affordable, EPOCH_STEPS), MAX_PAIRS))
-    if p.quadratic and affordable < 4 * MAX_PAIRS:
-        pairs = 1  # with exact arithmetic, more would change nothing
-    p.step_cost = p.pass_cost + unknowns * (_VECTOR_ENTRY + _PAIR_ENTRY * pairs)
-    return pairs
+        _plan_factor(search, shape, 1 if p.unsplit else shape.columns + 1)
 
 
 @kernel
-def build_cost(plan: Array, rows: float) -> float:
+def build_cost(search: Search, rows: float) -> float:
     """The cost of the best kind of metric from this many rows."""
-    p = plan[0]
-    if p.by_qr:
-        return p.qr_cost
+    p = plan(search)
     return p.fixed_cost + (0.0 if p.kind == ROW_SPACE else rows * p.row_cost)
 
 
 @kernel
-def choose_split(plan: Array, shape: Shape, heavy: int) -> bool:
+def choose_split(search: Search, shape: Shape, heavy: int) -> bool:
     """Whether to eliminate the light columns. That takes every row, so a sample may be cheaper."""
-    p = plan[0]
+    p = plan(search)
     p.unsplit = False
-    price_factor(plan, shape, shape.columns + 1)
-    whole = build_cost(plan, p.least_rows)
-    price_factor(plan, shape, heavy)
-    if whole < build_cost(plan, p.least_rows):
-        price_factor(plan, shape, shape.columns + 1)
-    return p.heavy <= shape.columns
+    _plan_factor(search, shape, shape.columns + 1)
+    whole = build_cost(search, p.least_rows)
+    _plan_factor(search, shape, heavy)
+    if whole < build_cost(search, p.least_rows):
+        _plan_factor(search, shape, shape.columns + 1)
+        return False
+    return heavy <= shape.columns
 
 
 @kernel
-def note_build(plan: Array, run: Run, kind: int) -> None:
-    p, s = plan[0], progress(run)
-    p.kind, p.built_at, p.spent_before = kind, s.nfev, 0.0
-    for i in range(2):
-        p.marks[i, 0], p.marks[i, 1] = s.nfev, s.lowest_optimality
+def inherit(search: Search, shape: Shape, earlier: Search, heavy: int) -> None:
+    """Take over what an earlier solve of a path has learnt. `heavy` is 0 if it had no factor."""
+    p, old = plan(search), plan(earlier)
+    p.correlated |= old.correlated
+    if heavy and not old.resolving:
+        _plan_factor(search, shape, heavy)
+        p.unsplit, p.least_rows = False, old.least_rows
 
 
 @kernel
-def _cost_ahead(plan: Array, run: Run) -> float:
+def inherit_age(search: Search, earlier: Search) -> None:
+    old = plan(earlier)
+    since = progress(earlier.run).nfev - old.built_at
+    plan(search).spent_before = old.spent_before + since * old.step_cost
+
+
+@kernel
+def start_resolving(search: Search, shape: Shape, price: Price) -> None:
+    """From here on every metric is an exact factor from all the rows, at this price."""
+    p = plan(search)
+    p.resolving, p.least_rows, p.best_kind = True, shape.rows, FACTOR
+    p.fixed_cost, p.row_cost = price.fixed + _WEAK_PASSES * p.pass_cost, price.row
+
+
+@inlined
+def give_up_factors(search: Search) -> None:
+    plan(search).fixed_cost = math.inf
+
+
+@kernel
+def note_build(search: Search, kind: int, all_rows: bool, damped: bool) -> None:
+    p, s = plan(search), progress(search.run)
+    if kind != DIAGONAL:
+        p.build_costs += smaller(build_cost(search, p.least_rows), 1e18)
+    p.kind, p.all_rows, p.damped = kind, all_rows and kind != DIAGONAL, damped
+    p.built_at, p.spent_before = s.nfev, 0.0
+    p.older_count = p.newer_count = s.nfev
+    p.older_optimality = p.newer_optimality = s.lowest_optimality
+
+
+@kernel
+def _cost_ahead(search: Search) -> float:
     """What reaching the target will cost at the recent rate."""
-    p, s = plan[0], progress(run)
-    marks, now = p.marks, s.lowest_optimality
-    if s.nfev - marks[1, 0] >= larger(EPOCH_STEPS, (s.nfev - p.built_at) / 3):
-        marks[0, 0], marks[0, 1] = marks[1, 0], marks[1, 1]
-        marks[1, 0], marks[1, 1] = s.nfev, now
-    rate = math.log(marks[0, 1] / now) / (s.nfev - marks[0, 0])
-    ahead = math.log(now / larger(s.target, 1e-15))
+    p, s = plan(search), progress(search.run)
+    if s.nfev - p.newer_count >= larger(EPOCH_STEPS, (s.nfev - p.built_at) / 3):
+        p.older_count, p.older_optimality = p.newer_count, p.newer_optimality
+        p.newer_count, p.newer_optimality = s.nfev, s.lowest_optimality
+    rate = math.log(p.older_optimality / s.lowest_optimality) / (s.nfev - p.older_count)
+    ahead = math.log(s.lowest_optimality / larger(s.target, 1e-15))
     return p.step_cost * ahead / larger(rate, 1e-6)
 
 
 @kernel
-def _after_diagonal(plan: Array, run: Run, shape: Shape) -> int:
-    p, s = plan[0], progress(run)
-    cost, since = build_cost(plan, p.least_rows), s.nfev - p.built_at
+def _after_diagonal(search: Search, shape: Shape) -> int:
+    p, s = plan(search), progress(search.run)
+    cost, since = build_cost(search, p.least_rows), s.nfev - p.built_at
     # A sample's own noise makes it a worse metric than the diagonal, unless columns correlate.
-    p.correlated |= s.nit > 0 and iteration(run).step < _SHORT_STEP
+    p.correlated |= s.nit > 0 and iteration(search.run).step < _SHORT_STEP
     promising = p.correlated or p.least_rows >= shape.rows
     passes = _EXACT_PASSES if p.correlated or p.quadratic else _FEW_PASSES
-    if (
-        promising
-        and s.nit <= EPOCH_STEPS
-        and cost <= passes * p.pass_cost * _uses(p) + NEGLIGIBLE / 10
-    ):
+    is_cheap = cost <= passes * p.pass_cost * _uses(p) + NEGLIGIBLE / 10
+    if promising and is_cheap and s.nit <= EPOCH_STEPS:
         return p.best_kind
-    if since < EPOCH_STEPS or epoch(run).backtracks:
+    if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
-    ahead, patient = _cost_ahead(plan, run), s.nit >= _PATIENCE
+    ahead, patient = _cost_ahead(search), s.nit >= _PATIENCE
     due = (promising or patient) and 4 * s.nfev * p.step_cost >= cost
     if due and (_SLOWING if p.correlated else 1.0) * ahead > cost + _STEPS_AFTER * p.step_cost:
         return p.best_kind
@@ -255,43 +258,43 @@ def _after_diagonal(plan: Array, run: Run, shape: Shape) -> int:
 
 
 @kernel
-def _after_factor(plan: Array, run: Run, shape: Shape) -> int:
-    p, s = plan[0], progress(run)
-    since = s.nfev - p.built_at
-    if since < EPOCH_STEPS or epoch(run).backtracks:
+def _after_factor(search: Search, shape: Shape) -> int:
+    p, s = plan(search), progress(search.run)
+    since, cost = s.nfev - p.built_at, build_cost(search, p.least_rows)
+    if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
-    ahead, spent = _cost_ahead(plan, run), since * p.step_cost
-    if p.weak and p.exact and smaller(s.nfev * p.step_cost, ahead) > p.qr_cost:
-        p.by_qr = True
+    ahead, work = _cost_ahead(search), since * p.step_cost
+    resolving_cost = cost + _WEAK_PASSES * p.pass_cost
+    is_blind = p.damped and p.all_rows and not couples_outputs(shape.loss)
+    if is_blind and smaller(s.nfev * p.step_cost, ahead) > resolving_cost:
+        p.resolving = True
         return FACTOR
     if p.quadratic:
-        cost = build_cost(plan, shape.rows)
-        if p.exact or spent < cost / 2 or ahead < cost:
+        cost = build_cost(search, shape.rows)
+        if p.all_rows or work < cost / 2 or ahead < cost:
             return KEEP
         p.least_rows = shape.rows
-        return p.kind
-    cost = build_cost(plan, p.least_rows)
-    due = spent + p.spent_before >= cost / 2 and 8 * since >= s.nfev
+        return p.best_kind
+    due = work + p.spent_before >= cost / 2 and 8 * since >= s.nfev
     ahead *= smaller(p.solves, _PATH_SAMPLE / 2)
-    return p.kind if due and ahead > cost + EPOCH_STEPS * p.step_cost else KEEP
+    return p.best_kind if due and ahead > cost + EPOCH_STEPS * p.step_cost else KEEP
 
 
 @kernel
-def wanted_metric(plan: Array, run: Run, shape: Shape) -> int:
+def wanted_metric(search: Search, shape: Shape) -> int:
     """The kind of metric to build before the next epoch, or KEEP.
 
     As in renting or buying: a metric is built once the work done is a fair part of its cost, if
     the work still expected is more than its cost. None is renewed while a first step is being
     shortened, which that would undo.
     """
-    s = progress(run)
-    if not epoch(run).precondition or (s.nit > 0 and not epoch(run).restart):
+    if not may_change_metric(search.run):
         return KEEP
-    if points(run).best_optimality > _WELL_SHORT * s.target:
-        plan[0].earlier_value, plan[0].earlier_optimality = (
-            points(run).best_value,
-            points(run).best_optimality,
-        )
-    if plan[0].kind == DIAGONAL:
-        return _after_diagonal(plan, run, shape)
-    return _after_factor(plan, run, shape)
+    if plan(search).kind == DIAGONAL:
+        return _after_diagonal(search, shape)
+    return _after_factor(search, shape)
+
+
+@inlined
+def may_change_metric(run: Run) -> bool:
+    return epoch(run).precondition and (epoch(run).restart or progress(run).nit == 0)

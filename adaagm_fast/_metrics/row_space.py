@@ -2,6 +2,7 @@
 
 With P the penalty, C the curvatures and B the centred matrix, the inverse of P + B' C B needs
 only a factor of I + sqrt(C) B inverse(P) B' sqrt(C). The product B inverse(P) B' is formed once.
+The factors' `pivots` hold sqrt(C).
 """
 
 from __future__ import annotations
@@ -11,21 +12,32 @@ import math
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
-from adaagm_fast._compile.simd import WIDTH, Array, load, padded, store
-from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._compile.simd import WIDTH, Array, as_rows, load, padded, store
+from adaagm_fast._compile.vectors import add_multiple, copy, larger, smaller
 from adaagm_fast._kernels.blocks import Data, block_at, block_size
-from adaagm_fast._kernels.curvature import Point, weigh
-from adaagm_fast._kernels.lapack import add_row_products, cholesky
-from adaagm_fast._kernels.matrix import copy_row, predict
-from adaagm_fast._metrics.cholesky import Sums
-from adaagm_fast._metrics.metric import ROW_SPACE, Factors, Metric
-from adaagm_fast._model.model import Model
+from adaagm_fast._kernels.curvature import distinct_curvatures, weigh
+from adaagm_fast._kernels.gram import DENSE_PRODUCT
+from adaagm_fast._kernels.lapack import add_row_products, cholesky, cholesky_solve
+from adaagm_fast._kernels.matrix import accumulate, copy_row, predict
+from adaagm_fast._losses.interface import Point
+from adaagm_fast._metrics.costs import SPARSE_ENTRY, Price, factoring_cost
+from adaagm_fast._metrics.diagonal import apply_diagonal
+from adaagm_fast._metrics.metric import FLAWLESS, ROW_SPACE, Factors, Metric, Sums
+from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 
 # The metric's penalty is at least this part of a column's curvature. Woodbury's identity
 # cancels as many digits, and rounding leaves the row space by the square of it.
 _LEAST_PENALTY = 1e-8
 _SAME = 1e-15  # two penalties this close to proportional differ by rounding
 _PANEL = 512  # columns copied at a time
+
+
+@kernel
+def row_space_price(shape: Shape) -> Price:
+    n, copies = float(shape.rows), distinct_curvatures(shape.loss, shape.outputs)
+    fixed = copies * factoring_cost(n) if shape.access == IN_MEMORY else math.inf
+    row = SPARSE_ENTRY / 4 * shape.entries if shape.sparse else DENSE_PRODUCT * n * shape.columns
+    return Price(fixed, row + shape.columns, copies * n * n)
 
 
 @kernel
@@ -84,7 +96,7 @@ def add_up_rows(model: Model, sums: Sums, diagonal: Metric, uniform: bool, deadl
             if seconds() > deadline:
                 return sums
             _add_panel(model.data, first, inverse[0], panel, products[0])
-    return Sums(sums.place, sums.leverage, products, sums.coupling, inverse)
+    return Sums(sums.leverage, sums.rates, products, sums.coupling, inverse)
 
 
 @allocating_kernel
@@ -117,7 +129,7 @@ def _find_roots(data: Data, point: Point, roots: Array) -> None:
 @kernel
 def _assemble(sums: Sums, metric: Metric, c: int, intercept: int) -> None:
     """Centre the rows' products by the curvature, as the metric's means centre the columns."""
-    products, lower, roots = sums.products[0], metric.factors.lower[c], metric.factors.roots[c]
+    products, lower, roots = sums.products[0], metric.factors.lower[c], metric.factors.pivots[c]
     means, share, overall = metric.factors.work[0], metric.scale[c, intercept], 0.0
     for j in range(intercept):
         metric.scale[c, j] = sums.light[0, j]
@@ -138,8 +150,11 @@ def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point) -> Metric:
     """`diagonal` must be from the same point. It is returned if the factor fails."""
     rows, copies = model.shape.rows, len(diagonal.scale)
     lower, roots = zeros((copies, rows, rows)), zeros((copies, padded(rows)))
-    factors = Factors(lower, sums.place, sums.coupling, roots, zeros((1, padded(rows))))
-    metric = Metric(ROW_SPACE, diagonal.mean, empty(diagonal.scale.shape), factors)
+    f, scale = diagonal.factors, empty(diagonal.scale.shape)
+    factors = Factors(
+        lower, f.heavy, f.diagonal, roots, f.coupling, zeros((1, padded(rows))), f.given
+    )
+    metric = Metric(ROW_SPACE, FLAWLESS, diagonal.mean, scale, factors, diagonal.weak)
     copy(diagonal.scale, metric.scale)
     _find_roots(model.data, point, roots)
     for c in range(copies):
@@ -147,3 +162,23 @@ def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point) -> Metric:
         if not cholesky(lower[c]):
             return diagonal
     return metric
+
+
+@kernel
+def correct_in_row_space(data: Data, metric: Metric, c: int, vector: Array) -> None:
+    """Woodbury's identity: take off what the rows account for. The diagonal is applied next."""
+    matrix, roots, work = data.matrix, metric.factors.pivots[c], metric.factors.work
+    step = data.partial[0][: vector.size]  # free between passes
+    copy(vector, step)
+    apply_diagonal(metric.mean[c], metric.scale[c], matrix.columns, step)
+    step[matrix.columns] -= metric.scale[c, matrix.columns] * vector[matrix.columns]
+    predict(matrix, 0, matrix.rows, as_rows(step, 1), work)
+    for i in range(work.size):
+        work[0, i] *= roots[i]
+    cholesky_solve(metric.factors.lower[c], work[0])
+    slope_sum = 0.0
+    for i in range(work.size):
+        work[0, i] *= -roots[i]
+        slope_sum += work[0, i]
+    accumulate(matrix, 0, matrix.rows, work, as_rows(vector, 1))
+    add_multiple(vector, -slope_sum, metric.mean[c], vector)

@@ -23,7 +23,7 @@ from adaagm_fast._compile.simd import (
 from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._kernels.blocks import Data, entries_before, is_sparse, new_data
 from adaagm_fast._kernels.passes import evaluate
-from adaagm_fast._losses.registry import BREGMAN, MULTINOMIAL, VALUE
+from adaagm_fast._losses.interface import BREGMAN, VALUE
 from adaagm_fast._model.problem import Origin, Problem, lay_out_rows
 
 # What the data allows: every kernel; sweeps only; or sweeps that need no more than products.
@@ -156,7 +156,13 @@ def user_value(origin: Origin, values: Array) -> float:
     return value
 
 
-@portable
-def sums_to_zero(shape: Shape) -> bool:
+@kernel
+def remove_class_means(x: Array, outputs: int) -> None:
     """Adding one vector to every class changes no probability, so the classes' sum is kept 0."""
-    return shape.loss == MULTINOMIAL
+    size = x.size // outputs
+    for j in range(0, size, WIDTH):
+        sums = splat(0.0)
+        for k in range(outputs):
+            sums += load(x, k * size + j)
+        for k in range(outputs):
+            store(x, k * size + j, load(x, k * size + j) - sums * (1.0 / outputs))

@@ -6,12 +6,14 @@ import math
 from typing import Any, NamedTuple
 
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import inlined, kernel, portable
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.blocks import is_sparse
 from adaagm_fast._kernels.matrix import copy_row
-from adaagm_fast._losses.registry import HUBER, LEAST_SQUARES, LOGISTIC, Rows
+from adaagm_fast._losses.interface import Rows
+from adaagm_fast._losses.registry import has_signs, is_regression
 
 AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
 _SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
@@ -42,11 +44,6 @@ class Origin(NamedTuple):
     shift: Array
     pivot: Array
     unit: Array
-
-
-@portable
-def is_regression(loss: int) -> bool:
-    return loss in (LEAST_SQUARES, HUBER)
 
 
 @portable
@@ -116,7 +113,7 @@ def _fill_rows(problem: Problem, origin: Origin, rows: Rows) -> None:
             rows.offset[k, row] = problem.offset[k, row]
     for k in range(len(rows.target)):
         pivot, factor = origin.pivot[k], 1.0 / origin.unit[k]
-        if problem.loss == LOGISTIC:
+        if has_signs(problem.loss):
             pivot, factor = 0.5, 2.0
         rows.delta[k] = problem.delta * factor
         if is_regression(problem.loss):

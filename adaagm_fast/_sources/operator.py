@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from adaagm_fast._compile.simd import Array, padded
-from adaagm_fast._kernels.curvature import Point
+from adaagm_fast._compile.simd import WIDTH, Array, padded
+from adaagm_fast._kernels.directions import hessian_product, movement
+from adaagm_fast._kernels.gram import Slice, gram
 from adaagm_fast._kernels.passes import evaluate, survey
-from adaagm_fast._kernels.statistics import movement, residual_histogram
+from adaagm_fast._kernels.sampling import Sample, is_coupled
+from adaagm_fast._kernels.statistics import residual_histogram
+from adaagm_fast._losses.interface import Point
 from adaagm_fast._model.model import PRODUCTS, Model, padded_penalty
 from adaagm_fast._sources.memory import MemorySource
 from adaagm_fast._sources.products import FEW_COLUMNS, Columns, Products, examine
@@ -34,13 +37,15 @@ class _Chain:
     def __init__(self, columns: Columns, inner: Model) -> None:
         self._columns, self._inner = columns, inner
         self._rows, self._count = columns.products.rows, columns.products.columns
-        self._outputs = inner.shape.outputs
+        self._outputs, self._size = inner.shape.outputs, padded(self._count + 1)
         self._z, self._slopes = np.zeros((2, self._outputs, inner.l2.size))
 
     def sweep(self, kernel: Any, *arguments: Any) -> None:
         steps: dict[Any, Any] = {
             evaluate: self._evaluate,
             survey: self._survey,
+            gram: self._gram,
+            hessian_product: self._hessian_product,
             movement: self._movement,
             residual_histogram: self._histogram,
         }
@@ -49,33 +54,54 @@ class _Chain:
             steps[kernel](*arguments)
 
     def _push(self, x: Array, intercepts_only: bool = False) -> Array:
-        """The inner model's point: the products, then the intercept."""
-        for z, own in zip(self._z, x.reshape(self._outputs, -1), strict=True):
+        """The inner model's point: the products, then the intercept. `x` may be of one output."""
+        parts = x.reshape(-1, self._size)
+        for z, own in zip(self._z, parts, strict=False):
             if not intercepts_only:
                 z[: self._rows] = self._columns.forward(own[: self._count])
             z[self._rows] = own[self._count]
-        return self._z.reshape(-1)
+        return self._z[: len(parts)].reshape(-1)
+
+    def _room_for(self, gradient: Array) -> Array:
+        return self._slopes[: gradient.size // self._size].reshape(-1)
 
     def _pull(self, gradient: Array) -> None:
         gradient.fill(0.0)
-        for slopes, own in zip(self._slopes, gradient.reshape(self._outputs, -1), strict=True):
+        for slopes, own in zip(self._slopes, gradient.reshape(-1, self._size), strict=False):
             own[: self._count] = self._columns.adjoint(slopes[: self._rows])
             own[self._count] = slopes[self._rows]
 
     def _evaluate(self, x: Array, old: int, new: int, outputs: tuple[Array, Array]) -> None:
         gradient, totals = outputs
-        evaluate(self._inner.data, self._push(x), old, new, (self._slopes.reshape(-1), totals))
+        evaluate(self._inner.data, self._push(x), old, new, (self._room_for(gradient), totals))
         self._pull(gradient)
+
+    def _hessian_product(self, sample: Sample, vector: Array, outputs: tuple[Array, Array]) -> None:
+        product, totals = outputs
+        hessian_product(
+            self._inner.data, sample, self._push(vector), (self._room_for(product), totals)
+        )
+        self._pull(product)
+
+    def _gram(self, sample: Sample, piece: Slice, place: Array, outputs: tuple[Array, ...]) -> None:
+        """One product for each heavy column. The slices are of those, not of the rows."""
+        classes = self._outputs if is_coupled(sample) else 1
+        heavy = (self._size * np.arange(classes)[:, None] + np.flatnonzero(place >= 0)).ravel()
+        product, totals = np.empty(classes * self._size), np.empty((classes, WIDTH))
+        for i in range(piece.part, len(heavy), piece.parts):
+            unit = np.zeros(product.size)
+            unit[heavy[i]] = 1.0
+            self._hessian_product(sample, unit, (product, totals))
+            outputs[0][i, : i + 1] = product[heavy[: i + 1]] * (-1.0 if classes > 1 else 1.0)
 
     def _survey(
         self, x: Array, point: Point, at_null: bool, outputs: tuple[Array, Array, Array]
     ) -> None:
         gradient, totals, moments = outputs
-        slopes = self._slopes.reshape(-1)[: None if gradient.size else 0]
+        slopes = self._room_for(gradient)
         inner, half = np.empty((len(moments), self._inner.l2.size)), len(moments) // 2
         survey(self._inner.data, self._push(x, True), point, at_null, (slopes, totals, inner))
-        if gradient.size:
-            self._pull(gradient)
+        self._pull(gradient)
         if half:
             moments.fill(0.0)
             moments[:, self._count] = inner[:, self._rows]
@@ -83,8 +109,11 @@ class _Chain:
             sums, centred = moments[:, : self._count], self._inner.shape.fit_intercept
             self._columns.moments(inner[:half, : self._rows], centred, sums[:half], sums[half:])
 
-    def _movement(self, step: Array, *rest: Any) -> None:
-        movement(self._inner.data, self._push(step), *rest)
+    def _movement(self, direction: Array, squares: Array, floor: float, *rest: Any) -> None:
+        """The entries are not known, so every row gets the rounding of the largest."""
+        probe = np.sqrt(squares[: self._count]) * np.sin(np.arange(self._count) + 1.0)
+        floor += float(np.max(self._columns.forward(probe) ** 2) + squares[self._count])
+        movement(self._inner.data, self._push(direction), np.zeros(self._z.shape[1]), floor, *rest)
 
     def _histogram(self, *arguments: Any) -> None:
         residual_histogram(self._inner.data, *arguments)

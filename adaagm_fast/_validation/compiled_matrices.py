@@ -9,7 +9,8 @@ from numba import types
 from numba.core.errors import TypingError
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import allocating_kernel, inlined
+from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, padded
 from adaagm_fast._compile.views import ByType, span
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor

@@ -6,7 +6,7 @@ import math
 import os
 
 from adaagm_fast._compile.interpreter import in_python
-from adaagm_fast._compile.jit import inlined
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._validation.arrays import reject
 
 # LAPACK counts in 32 bits, and a column vector also holds the intercept and padding.

@@ -12,7 +12,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from adaagm_fast._compile.interpreter import raises
-from adaagm_fast._compile.jit import inlined, inlined_as, kernel
+from adaagm_fast._compile.jit import inlined_as, kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import present
 from adaagm_fast._kernels.structure import negative_sum

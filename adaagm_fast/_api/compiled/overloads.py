@@ -16,7 +16,8 @@ from numba.core.errors import TypingError
 from numba.extending import overload
 
 from adaagm_fast._api.result import ConvergenceWarning
-from adaagm_fast._compile.jit import OPTIONS, Function
+from adaagm_fast._compile.linking import Function
+from adaagm_fast._compile.pipeline import OPTIONS
 from adaagm_fast._validation.arguments import Options, Terms
 from adaagm_fast._validation.compiled_arguments import check_types
 

@@ -28,7 +28,8 @@ from adaagm_fast._api.result import Solution
 from adaagm_fast._api.stepper import ENDED, Stepper
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import in_python, succeeds
-from adaagm_fast._compile.jit import OPTIONS, allocating_kernel, kernel, portable
+from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
+from adaagm_fast._compile.pipeline import OPTIONS
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import borrowed
 from adaagm_fast._method.opaque_pointer import OWNER, POINT

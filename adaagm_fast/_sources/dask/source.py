@@ -149,7 +149,7 @@ class DaskSource(Source):
         return self._runner.each(method, operator.methodcaller(method, *arguments), blocks)
 
     def _seen_from(self, origin: Origin) -> Model:
-        blocks = Blocks(self._runner, self._blocks, self._fullest)
+        blocks = Blocks(self._runner, self._blocks)
         data: Any = Sweeper(blocks, self._setting, origin)
         totals = np.empty((self.shape.outputs, WIDTH))
         return Model(data, self.shape, origin, padded_penalty(self.l2), data.delta, totals)

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._kernels.gram import gram, triangle
-from adaagm_fast._kernels.lapack import absorb_columns
+from adaagm_fast._kernels.directions import hessian_product
+from adaagm_fast._kernels.gram import Slice, gram
 from adaagm_fast._kernels.passes import evaluate, survey
-from adaagm_fast._linear.hidden import sample_shares
-from adaagm_fast._losses.registry import NO_SLOT
+from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._model.problem import Origin
 from adaagm_fast._sources.dask.blocks import sweep_block
 from adaagm_fast._sources.dask.schedulers import Cluster, Local
@@ -30,33 +29,29 @@ _FAN_IN = 8  # sums that one task adds up
 _SLICES_PER_BLOCK = 10
 
 
-def _add(by_qr: bool, target: Sums, sums: Sums) -> None:
+def _add(target: Sums, sums: Sums) -> None:
     for total, part in zip(target, sums, strict=True):
-        if by_qr:
-            absorb_columns(total, np.array(part), len(part))
-        else:
-            with np.errstate(over="ignore", invalid="ignore"):  # the solver looks at the sums
-                total += part
+        with np.errstate(over="ignore", invalid="ignore"):  # the solver looks at the sums
+            total += part
 
 
-def _added(by_qr: bool, parts: Sequence[Sums]) -> Sums:
+def _added(parts: Sequence[Sums]) -> Sums:
     target = tuple(map(np.array, parts[0]))
     for sums in parts[1:]:
-        _add(by_qr, target, sums)
+        _add(target, sums)
     return target
 
 
 class Blocks(NamedTuple):
     runner: Cluster | Local
     handles: list[Any]
-    fullest: Any  # the one with the most rows of positive weight, which can stand for all
 
 
 class Sweeper:
     """One model's data. It remembers the point behind each slot, and the workers need not."""
 
     def __init__(self, blocks: Blocks, setting: Setting, origin: Origin) -> None:
-        self._runner, self._blocks, self._fullest = blocks
+        self._runner, self._blocks = blocks
         self._setting, self._origin = setting, origin
         self._name, self._version = uuid.uuid4().hex, 0
         self._slots: dict[int, Slot] = {}
@@ -71,12 +66,11 @@ class Sweeper:
         elif kernel is survey:
             _, point, at_null = inputs
             reads, written = ({}, point.slot) if at_null else (reads, NO_SLOT)
-        elif kernel is gram or kernel is triangle:
-            sample, stride = inputs[0], _SLICES_PER_BLOCK * len(self._blocks)
-            if sample.part % stride:
+        elif kernel is gram:
+            (sample, piece, place), stride = inputs, _SLICES_PER_BLOCK * len(self._blocks)
+            if piece.part % stride:
                 return
-            sample = sample._replace(part=sample.part // stride, parts=-(-sample.parts // stride))
-            inputs = sample, *inputs[1:]
+            inputs = sample, Slice(piece.part // stride, -(-piece.parts // stride)), place
 
         self._version += 1
         writes = {} if written == NO_SLOT else {written: self._version}
@@ -85,10 +79,10 @@ class Sweeper:
         parts = self._collect(request, sum(output.nbytes for output in outputs))
         if writes:
             self._slots[written] = Slot(self._version, inputs[0].copy())
-        for output in outputs if kernel is evaluate or kernel is survey else ():
+        for output in outputs if kernel in (evaluate, survey, hessian_product) else ():
             output.fill(0.0)
         for sums in parts:
-            _add(kernel is triangle, outputs, sums)
+            _add(outputs, sums)
 
     def _collect(self, request: Request, size: int) -> list[Sums]:
         """Sums to add. Their grouping depends on sizes alone, never on where the blocks are."""
@@ -96,14 +90,11 @@ class Sweeper:
         message = pickle.dumps(request, protocol=4)
         task = functools.partial(sweep_block, message)
         runner, name = self._runner, request.kernel.__name__
-        if request.kernel is sample_shares:
-            return runner.each(name, task, [self._fullest])
         if size * len(self._blocks) <= _DIRECT_BYTES:
             return runner.each(name, task, self._blocks)
-        add = functools.partial(_added, request.kernel is triangle)
         sent = runner.submit(bytes, message)  # it may be large too, so each worker gets it once
         level = [runner.submit(sweep_block, sent, block) for block in self._blocks]
         while len(level) > 1:
             starts = range(0, len(level), _FAN_IN)
-            level = [runner.submit(add, level[k : k + _FAN_IN]) for k in starts]
+            level = [runner.submit(_added, level[k : k + _FAN_IN]) for k in starts]
         return [runner.fetch(level[0])]

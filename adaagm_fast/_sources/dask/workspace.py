@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaagm_fast._compile.simd import Array, padded
-from adaagm_fast._kernels.gram import Sample, leverage
 from adaagm_fast._kernels.passes import evaluate
-from adaagm_fast._losses.registry import NO_SLOT
+from adaagm_fast._kernels.sampling import Sample, leverage
+from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._model.model import Model
 from adaagm_fast._model.problem import Origin
 

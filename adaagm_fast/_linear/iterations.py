@@ -1,32 +1,21 @@
-"""One solve's state, and the compiled loop that iterates on it."""
+"""The compiled loop that hands the method its passes over the data."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import driver, kernel
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._losses.registry import BREGMAN, NO_SLOT, VALUE
+from adaagm_fast._losses.interface import BREGMAN, NO_SLOT, VALUE
 from adaagm_fast._method.epochs import move, observe
-from adaagm_fast._method.optimality import Norm
-from adaagm_fast._method.state import Run, epoch, points, progress, secants
+from adaagm_fast._method.state import epoch, points, progress, secants
 from adaagm_fast._method.status import RUNNING
-from adaagm_fast._metrics.metric import Base, Metric, apply_metric
+from adaagm_fast._metrics.inverse import Base, apply_metric
+from adaagm_fast._metrics.metric import Metric
 from adaagm_fast._metrics.plan import KEEP, wanted_metric
 from adaagm_fast._model.model import Model, measure
-
-# The rows of `Search.outputs` after the two slots' values.
-NULL_VALUE, REFERENCE, FIRST_DELTA, LAST_DELTA, LAST_MISS = range(2, 7)
-OUTPUT_ROWS = 7
-
-
-class Search(NamedTuple):
-    run: Run
-    norm: Norm
-    plan: Array
-    outputs: Array  # numbers that each output has: first its value at each slot's point
+from adaagm_fast._model.search import Search
 
 
 @kernel
@@ -48,7 +37,7 @@ def iterate(model: Model, search: Search, metric: Metric, until: float) -> int:
     s, e, p, q = progress(run), epoch(run), points(run), secants(run)
     while s.status == RUNNING:
         if e.restarting:
-            kind = wanted_metric(search.plan, run, model.shape)
+            kind = wanted_metric(search, model.shape)
             if kind != KEEP:
                 return kind
         move(run, apply_metric, base)

@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 
 import adaagm_fast
 from adaagm_fast._api.linear import new_request
-from adaagm_fast._linear.rebuild import rebuild
 from adaagm_fast._linear.start import begin, prepare
-from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Base, apply_metric
+from adaagm_fast._metrics.inverse import Base, apply_metric
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, FLAWLESS, ROW_SPACE
+from adaagm_fast._metrics.plan import plan
+from adaagm_fast._metrics.rebuild import rebuild
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._validation.arguments import Options, Terms
 from adaagm_fast._validation.rules import as_options
@@ -20,7 +22,7 @@ from adaagm_fast._validation.rules import as_options
 L2 = 0.7
 
 
-def built(A, kind, fit_intercept, rows=None, by_qr=False):
+def built(A, kind, fit_intercept, rows=None, exact=False):
     """The inverse of a metric and the Hessian, in the solver's variables, away from the null."""
     rng = np.random.default_rng(3)
     y, weight = reference.target_for("logistic", A, rng), rng.uniform(0.5, 2, A.shape[0])
@@ -30,10 +32,9 @@ def built(A, kind, fit_intercept, rows=None, by_qr=False):
     start = prepare(source.model(True))
     request = new_request(source.shape, source.l2[None], as_options(Options(x0, max_iter=0)), 0.0)
     model, search, metrics = begin(start, request.settings, request.given, 1)
-    plan = search.plan[0]
-    plan["by_qr"] = by_qr
-    for _ in range(1 + int(plan["unsplit"] and kind == FACTOR)):
-        metrics = rebuild(model, search, metrics, kind, float(rows or len(y)), math.inf)
+    for _ in range(1 + int(plan(search).unsplit and kind == FACTOR)):
+        plan(search).resolving, plan(search).least_rows = exact, rows or len(y)
+        metrics = rebuild(model, search, metrics, kind, math.inf)
     assert metrics.newest.kind == kind
 
     size = A.shape[1] + fit_intercept
@@ -43,7 +44,7 @@ def built(A, kind, fit_intercept, rows=None, by_qr=False):
     design = np.c_[dense - model.origin.shift[: A.shape[1]], np.ones(len(y))][:, :size]
     curvature = weight * reference.pointwise("logistic", dense @ x0, y)[2]
     hessian = design.T @ (curvature[:, None] * design) + np.diag(model.l2[:size])
-    return inverse[:, :size], hessian, plan
+    return inverse[:, :size], hessian, metrics.newest
 
 
 def moderate(rng, rows, columns):
@@ -68,21 +69,38 @@ def test_the_diagonal_is_that_of_the_centred_columns(form, fit_intercept):
 @with_and_without_intercept
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize(
-    ("shape", "kind", "by_qr"),
+    ("shape", "kind", "exact"),
     [((200, 9), FACTOR, False), ((200, 9), FACTOR, True), ((13, 70), ROW_SPACE, False)],
 )
-def test_a_factor_inverts_the_hessian(shape, kind, by_qr, form, fit_intercept):
+def test_a_factor_inverts_the_hessian(shape, kind, exact, form, fit_intercept):
     A = form(moderate(np.random.default_rng(0), *shape))
-    inverse, hessian, _ = built(A, kind, fit_intercept, by_qr=by_qr)
+    inverse, hessian, _ = built(A, kind, fit_intercept, exact=exact)
     assert_allclose(inverse @ hessian, np.eye(len(hessian)), atol=1e-9)
 
 
 @with_and_without_intercept
 def test_light_columns_are_eliminated_exactly(fit_intercept):
     A = reference.fixed_effects(np.random.default_rng(0), 3000, (400, 30, 5))
-    inverse, hessian, plan = built(A, FACTOR, fit_intercept)
-    assert plan["heavy"] < 60
+    inverse, hessian, metric = built(A, FACTOR, fit_intercept)
+    assert len(metric.factors.heavy) < 60
     assert_allclose(inverse @ hessian, np.eye(len(hessian)), atol=1e-9)
+
+
+@with_and_without_intercept
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_weak_directions_are_measured_and_null_ones_are_not(form, fit_intercept, monkeypatch):
+    monkeypatch.setitem(globals(), "L2", 0.0)
+    A = moderate(np.random.default_rng(0), 200, 7)
+    A[:, 4] = A[:, 0] + 1e-6 * A[:, 4]
+    A[:, 5] = A[:, 1] - A[:, 2] + 1e-9 * A[:, 5]
+    A[:, 6] = 2 * A[:, 3]
+    metric = built(form(A), FACTOR, fit_intercept, exact=True)[2]
+    assert (metric.flaw, list(metric.weak.counts)) == (FLAWLESS, [2])
+    moves = np.c_[A - fit_intercept * A[0], np.ones(200)] @ metric.weak.null[0, :8]
+    assert np.ptp(moves) < 1e-13 < abs(metric.weak.null).max()
+    # The basis is orthonormal in the Hessian, whose rows' curvatures are all about 0.3.
+    spread = np.linalg.svd((A - A.mean(0)) @ metric.weak.basis[0, :2, :7].T, compute_uv=False)
+    assert 1.5 < spread.min() <= spread.max() < 2.1
 
 
 def test_a_sample_is_close_to_the_hessian_even_with_rare_features():

@@ -16,7 +16,8 @@ from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.threads import SERIAL
 from adaagm_fast._losses.elementary import EXP_LIMIT, exp, log1p
-from adaagm_fast._losses.registry import LOGISTIC, NO_SLOT, VALUE, Rows
+from adaagm_fast._losses.interface import NO_SLOT, VALUE, Rows
+from adaagm_fast._losses.registry import LOGISTIC
 from adaagm_fast._validation.matrices import as_matrix
 
 rng = np.random.default_rng(0)

@@ -5,28 +5,23 @@ import os
 import numba
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from naive_kernels import make_case, pad
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import run_python, run_tests
+from scipy.special import softmax
 
 from adaagm_fast._compile.simd import WIDTH, padded
 from adaagm_fast._kernels import lapack, structure
 from adaagm_fast._kernels.columns import split_columns
-from adaagm_fast._kernels.curvature import Point
-from adaagm_fast._kernels.gram import LIGHT, Sample, gram, leverage, sampling_mass, triangle
+from adaagm_fast._kernels.directions import hessian_product, movement
+from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT, Slice, gram
 from adaagm_fast._kernels.passes import survey
-from adaagm_fast._kernels.statistics import movement, residual_histogram
-from adaagm_fast._losses.registry import (
-    BREGMAN,
-    CUSTOM,
-    HUBER,
-    LEAST_SQUARES,
-    LOGISTIC,
-    MULTINOMIAL,
-    PULL,
-    VALUE,
-)
+from adaagm_fast._kernels.sampling import EVERY_ROW, Sample, leverage, sampling_mass
+from adaagm_fast._kernels.statistics import residual_histogram
+from adaagm_fast._losses.interface import ALL_OUTPUTS, BREGMAN, NEAR, PULL, VALUE, Point
+from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
 from adaagm_fast._validation.matrices import as_matrix
 
 LOSSES = {
@@ -50,7 +45,7 @@ FORMATS = {
 # Fewer rows than lanes, ragged edges, whole lanes, and several blocks.
 SHAPES = [(1, 1), (3, 2), (77, 11), (64, 16), (45, 5), (1100, 7), (530, 21), (70, 300)]
 LARGE = 9001, 37  # enough work for two threads
-POINT = Point(0, 0.1)
+POINT = Point(0, NEAR, ALL_OUTPUTS)
 
 every_loss = pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
 every_format = pytest.mark.parametrize("form", FORMATS.values(), ids=FORMATS)
@@ -117,7 +112,7 @@ def test_survey(loss, form):
             else:
                 case.evaluate(x, new=POINT.slot)
             z = case.predictions(x)
-            second = case.curvatures(z, POINT.outside)
+            second = case.curvatures(z)
             gradient = np.full(pad(x).size * at_null, np.nan)
             totals = np.full((len(x), WIDTH), np.nan)
             moments = np.full((2 * len(second), pad(x).shape[1]), np.nan)
@@ -144,37 +139,65 @@ def curved(loss, form, shape, threads=False):
     """A case with predictions in POINT's slot, its last output's curvature and that Hessian."""
     case = make_case(*loss, *form, shape, threads=threads)
     case.evaluate(case.point(1), new=POINT.slot)
-    second = case.curvatures(case.predictions(case.point(1)), POINT.outside)[-1]
+    second = case.curvatures(case.predictions(case.point(1)))[-1]
     return case, second, case.design.T @ (second[:, None] * case.design)
 
 
-def summed_gram(case, sample, place):
-    size, columns = place[-1] + 1, len(place) - 1
-    coupling = np.zeros((columns * (size <= columns), padded(size)))
-    heavy, light = np.zeros((size, size)), np.zeros(columns)
-    for part in range(sample.parts):
-        gram(case.data, sample._replace(part=part), place, (heavy, coupling, light))
+def every_row(output=0):
+    return Sample(POINT._replace(output=output), np.empty(0), EVERY_ROW)
+
+
+def summed_gram(case, sample, place, parts=1, classes=1):
+    size, columns = (place[-1] + 1) * classes, len(place) - 1
+    coupling = np.zeros((columns * (LIGHT in place), padded(size)))
+    heavy, light = np.zeros((size, size)), np.zeros(len(coupling))
+    for part in range(parts):
+        gram(case.data, sample, Slice(part, parts), place, (heavy, coupling, light))
     return heavy + heavy.T - np.diag(heavy.diagonal()), coupling[:, :size], light
 
 
+def times_hessian(case, sample, vector):
+    product, totals = np.full(pad(vector).shape, np.nan), np.full((len(vector), WIDTH), np.nan)
+    hessian_product(case.data, sample, pad(vector).ravel(), (product.ravel(), totals))
+    return product[:, : vector.shape[1]], totals
+
+
 @every_format
-@pytest.mark.parametrize("name", ["squares", "logistic", "classes10"])
-def test_gram_and_triangle(name, form):
-    sample = Sample(POINT, LOSSES[name][1] - 1, np.empty(0), 0.0, 0, 3)
+@pytest.mark.parametrize("name", ["squares", "logistic", "huber9", "classes10"])
+def test_gram_and_product(name, form):
+    sample = every_row(LOSSES[name][1] - 1)
     for shape in (3, 2), (77, 11), (64, 15), LARGE:
         case, _, hessian = curved(LOSSES[name], form, shape, threads=True)
-        assert_close(summed_gram(case, sample, np.arange(len(hessian)))[0], hessian)
-        factor = np.zeros_like(hessian)
-        for part in range(sample.parts):
-            triangle(case.data, sample._replace(part=part), (factor,))
-        assert_close(np.tril(factor) @ np.tril(factor).T, hessian)
+        assert_close(summed_gram(case, sample, np.arange(len(hessian)), 3)[0], hessian)
+        kept = np.arange(len(hessian))[::-1] % 3 == 0
+        place = np.where(kept, np.cumsum(kept) - 1, LEFT_OUT)
+        assert_close(summed_gram(case, sample, place)[0], hessian[kept][:, kept])
+        vector = case.point(2)[:1]
+        product, totals = times_hessian(case, sample, vector)
+        assert_close(product, vector @ hessian)
+        assert_close(totals[0, BREGMAN], vector[0] @ hessian @ vector[0])
+
+
+@every_layout
+def test_the_hessian_that_couples_the_classes(layout):
+    case = curved((MULTINOMIAL, 3), (layout, np.float64), LARGE, threads=True)[0]
+    shares, vector = softmax(case.predictions(case.point(1)), axis=0), case.point(2)
+    spread = np.einsum("ki,ij->ikj", shares, case.design).reshape(LARGE[0], -1)
+    outer = spread.T @ (case.weight[:, None] * spread)
+    place = np.arange(LARGE[1] + 1)
+    assert_close(summed_gram(case, every_row(ALL_OUTPUTS), place, classes=3)[0], outer)
+    blocks = (case.design.T @ ((case.weight * p)[:, None] * case.design) for p in shares)
+    hessian = scipy.linalg.block_diag(*blocks) - outer
+    product, totals = times_hessian(case, every_row(ALL_OUTPUTS), vector)
+    assert_close(product.ravel(), hessian @ vector.ravel())
+    assert_close(totals[0, BREGMAN], vector.ravel() @ hessian @ vector.ravel())
 
 
 def test_a_light_column_gets_its_coupling_and_its_diagonal():
     case, _, hessian = curved(LOSSES["logistic"], FORMATS["csr64"], LARGE, threads=True)
     is_heavy = np.arange(len(hessian)) != 2
     place = np.where(is_heavy, np.cumsum(is_heavy) - 1, LIGHT)
-    heavy, coupling, light = summed_gram(case, Sample(POINT, 0, np.empty(0), 0.0, 0, 1), place)
+    heavy, coupling, light = summed_gram(case, every_row(), place)
     assert_close(heavy, hessian[is_heavy][:, is_heavy])
     assert_close(coupling[2], hessian[2, is_heavy])
     assert_close(light[2], hessian[2, 2])
@@ -186,7 +209,7 @@ def test_sampling_by_leverage(layout):
     scales, scores = 1 / hessian.diagonal(), np.zeros(padded(LARGE[0]))
     leverage(case.data, pad(scales), scores)
     assert_close(scores[: LARGE[0]], case.design**2 @ scales)
-    sample = Sample(POINT, 0, scores, 0.0, 0, 1)
+    sample = every_row()._replace(leverage=scores)
     sums = np.zeros(1)
     sampling_mass(case.data, sample, (sums,))
     mass = sums[0]
@@ -209,15 +232,18 @@ def test_the_largest_factor_is_light():
 def test_movement(name, layout):
     case = make_case(*LOSSES[name], layout)
     step, sums = case.point(1), np.zeros(4)
-    case.data.rows.predictions[0] = 0
-    movement(case.data, pad(step).ravel(), 0, 0.5, (sums,))
-    z, y = step @ case.design.T, case.target
+    case.evaluate(case.point(2), new=0)
+    movement(case.data, pad(step).ravel(), pad(np.full(12, 0.01)), 0.25, 0, (sums,))
+    z, y, counts = step @ case.design.T, case.target, case.weight > 0
     margins = y * z if name == "logistic" else np.take_along_axis(z, y.astype(int), 0) - z
-    margins = margins[:, case.weight > 0]
-    gains, losses = margins[margins > 0], margins[margins < 0]
-    assert_close(
-        sums, [(abs(margins) > 0.5).sum(), gains @ gains, losses @ losses, (margins**2).sum()]
+    rounding = 0.25 + 0.01 * (case.design**2).sum(axis=1)
+    moved = (margins**2 > rounding) & counts
+    gains, slopes = (
+        margins[moved & (margins > 0)],
+        case.values_and_slopes(case.predictions(case.point(2)))[1],
     )
+    pull = abs(slopes[:, moved.any(axis=0)]).sum()
+    assert_close(sums, [gains @ gains, (moved & (margins < 0)).sum(), pull, rounding @ counts])
 
 
 def test_residual_histogram():
@@ -241,9 +267,7 @@ def test_lapack():
     vector = table[0].copy()
     lapack.cholesky_solve(square, vector)
     assert_close(expected @ vector, table[0])
-    vectors, values = square.copy(), np.empty(20)
-    assert lapack.singular_vectors(vectors, values)
-    assert_close(vectors * values**2 @ vectors.T, expected)
+    assert lapack.pivoted_rank(outer, 1e-9, np.empty(40, np.int64)) == 20
 
 
 @pytest.mark.parametrize("dtype", [np.uint32, np.int64])
@@ -280,7 +304,7 @@ def test_threads_repeat_bit_for_bit(layout):
 def test_a_pass_allocates_nothing():
     script = f"""
 import sys
-sys.path.insert(0, {os.path.dirname(__file__)!r})
+sys.path.insert(0, {os.path.dirname(os.path.dirname(__file__))!r})
 from naive_kernels import *
 from numba.core.runtime import rtsys
 cases = [make_case(LOGISTIC, 1, "C"), make_case(MULTINOMIAL, 10, "csr")]

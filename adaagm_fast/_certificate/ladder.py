@@ -1,0 +1,173 @@
+"""The dual points to try, from the cheapest to the tightest. Any of them gives a sound bound.
+
+PENALTY     Only the unpenalised columns move. With just an intercept that is one pass, or none.
+FEW_ROWS    All columns move, on hardly more rows than columns, drawn by curvature.
+MANY_ROWS   The same on more rows, drawn also by leverage, which finds rare features.
+ALL_ROWS    The exact Hessian.
+FULL_COLUMNS  Where that is out of reach: the columns that most rows store, with the light ones.
+            If an unpenalised column is left out this is no proof, but still shows what was missed.
+"""
+
+from __future__ import annotations
+
+import math
+
+from adaagm_fast._certificate.duality import is_free
+from adaagm_fast._compile.allocation import integer_zeros, zeros
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.vectors import larger
+from adaagm_fast._kernels.columns import count_entries
+from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
+from adaagm_fast._losses.registry import couples_outputs
+from adaagm_fast._metrics.costs import ROW, Price, pass_cost
+from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, price_of
+from adaagm_fast._metrics.metric import LEAST_CURVATURE
+from adaagm_fast._metrics.plan import spent
+from adaagm_fast._metrics.rebuild import Metrics
+from adaagm_fast._model.model import PRODUCTS, Model, Shape
+from adaagm_fast._model.search import Search
+
+PENALTY, FEW_ROWS, MANY_ROWS, ALL_ROWS, FULL_COLUMNS, NO_RUNG = range(6)
+
+_SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and nanoseconds more
+_LEAST_CAP = 2**24  # numbers that a proof's factor may hold, or half the matrix's if that is more
+# The first bound is about rows / (sample - columns) times the gap, which is far within tol.
+_FEW, _SPARE, _MANY = 1.25, 32, 12
+_FULL_SHARE, _MOST_FULL = 64, 512  # a column is full if one row in so many stores it
+
+
+@inlined
+def budget(search: Search) -> float:
+    return _SOLVES * spent(search) + _ALWAYS
+
+
+@kernel
+def cost(shape: Shape, price: Price, rows: float) -> float:
+    """Infinite if the factor does not fit."""
+    fits = price.stored <= larger(_LEAST_CAP, shape.entries // 2)
+    return price.fixed + rows * price.row if fits else math.inf
+
+
+@kernel
+def _number_heavy(place: Array) -> None:
+    count = 0
+    for j in range(place.size):
+        if place[j] >= 0 or j == place.size - 1:
+            place[j], count = count, count + 1
+
+
+@kernel
+def _mark_free(search: Search, l2: Array, place: Array) -> None:
+    for j in range(place.size):
+        place[j] = 0 if is_free(search, l2, j) else LEFT_OUT
+    _number_heavy(place)
+
+
+@portable
+def free_places(model: Model, search: Search) -> Array:
+    place = integer_zeros(model.shape.columns + 1)
+    _mark_free(search, model.l2, place)
+    return place
+
+
+@portable
+def complete_places(model: Model, metrics: Metrics) -> Array:
+    """The metric's places, if they cover every column in a way that suits the loss."""
+    if couples_outputs(model.shape.loss) or count_places(metrics.place, LEFT_OUT):
+        return all_heavy(model.shape)
+    return metrics.place if metrics.place.size else all_heavy(model.shape)
+
+
+@kernel
+def _add_fullest(search: Search, shape: Shape, l2: Array, counts: Array, place: Array) -> None:
+    """Those that their penalty holds least, and of unpenalised ones the largest, come first."""
+    most = _MOST_FULL // (shape.outputs if couples_outputs(shape.loss) else 1)
+    for j in range(shape.columns):
+        place[j] = place[j] if place[shape.columns] <= most else LEFT_OUT
+        weight = search.norm.weight[0, j]
+        is_full = place[j] == LEFT_OUT and weight > 0.0 and _FULL_SHARE * counts[j] >= shape.rows
+        counts[j] = weight * math.sqrt(l2[j] + LEAST_CURVATURE) if is_full else math.inf
+    for _ in range(most):
+        first = 0
+        for j in range(shape.columns):
+            first = j if counts[j] < counts[first] else first
+        if counts[first] == math.inf:
+            break
+        place[first], counts[first] = 0, math.inf
+
+
+@kernel
+def _keep_light(split: Array, place: Array) -> None:
+    for j in range(split.size):
+        place[j] = LIGHT if split[j] == LIGHT else place[j]
+
+
+@portable
+def full_places(model: Model, search: Search, metrics: Metrics) -> Array:
+    shape, place = model.shape, free_places(model, search)
+    counts = zeros(shape.columns)
+    if shape.access != PRODUCTS:
+        count_entries(model.data, (counts,))
+    _add_fullest(search, shape, model.l2, counts, place)
+    _number_heavy(place)
+    if 0 < 2 * place[shape.columns] * shape.columns <= larger(_LEAST_CAP, shape.entries):
+        _keep_light(complete_places(model, metrics), place)
+        _number_heavy(place)
+    return place
+
+
+@kernel
+def rows_for(shape: Shape, heavy: int, rung: int) -> float:
+    unknowns = heavy * (shape.outputs if couples_outputs(shape.loss) else 1)
+    if rung == FEW_ROWS:
+        return _FEW * unknowns + _SPARE
+    return float(_MANY * unknowns if rung == MANY_ROWS else shape.rows)
+
+
+@portable
+def complete_rung(shape: Shape, place: Array, lowest: int) -> int:
+    """The first rung from `lowest` on that moves every column and is worth a try."""
+    price, rung = price_of(shape, place, couples_outputs(shape.loss)), larger(lowest, FEW_ROWS)
+    if place[shape.columns] < shape.columns or shape.access == PRODUCTS:
+        return ALL_ROWS
+    if shape.sparse:  # its columns are mostly rare
+        rung = larger(rung, MANY_ROWS)
+    while rung < ALL_ROWS:
+        drawing = (rung - PENALTY) * ROW * shape.rows + (rung - FEW_ROWS) * pass_cost(shape)
+        saved = (shape.rows - 2.0 * rows_for(shape, place.size, rung)) * price.row
+        if saved > drawing + 0.5 * price.fixed:
+            break
+        rung += 1
+    return rung
+
+
+@portable
+def places_for(model: Model, search: Search, metrics: Metrics, rung: int) -> Array:
+    if rung == PENALTY:
+        return free_places(model, search)
+    return (
+        full_places(model, search, metrics)
+        if rung == FULL_COLUMNS
+        else complete_places(model, metrics)
+    )
+
+
+@portable
+def rung_cost(shape: Shape, place: Array, rung: int) -> float:
+    price = price_of(shape, place, couples_outputs(shape.loss))
+    return cost(shape, price, rows_for(shape, place.size, rung))
+
+
+@portable
+def next_rung(model: Model, search: Search, metrics: Metrics, rung: int) -> tuple[int, float]:
+    """And its cost. Once a sample has been afforded, so is whatever it shows to be needed."""
+    if rung == ALL_ROWS:
+        return NO_RUNG, math.inf
+    shape, place = model.shape, complete_places(model, metrics)
+    higher = complete_rung(shape, place, rung + 1 if rung < ALL_ROWS else FEW_ROWS)
+    price = rung_cost(shape, place, higher)
+    if price <= budget(search) or (rung in (FEW_ROWS, MANY_ROWS) and price < math.inf):
+        return higher, price
+    return FULL_COLUMNS if rung == PENALTY else NO_RUNG, budget(search)

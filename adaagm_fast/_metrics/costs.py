@@ -1,0 +1,34 @@
+"""Costs in nanoseconds of one core, from shapes alone: the clock never changes a result."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._model.model import Shape
+
+DENSE_ENTRY, SPARSE_ENTRY, ROW = 0.4, 1.0, 4.0  # in a pass
+_FURTHER_OUTPUT = 0.3  # of the first output's cost for an entry
+_CHOLESKY, _SQUARE_ENTRY = 0.012, 3.0  # times h^3 and h^2
+NEGLIGIBLE = 2e5  # a cost that no caller notices
+_MOST_FACTORED = 4096  # LAPACK cannot be interrupted, and takes under a second for this size
+
+
+class Price(NamedTuple):
+    """Of a factored metric."""
+
+    fixed: float  # infinite if it is too large to factor
+    row: float  # for each row that is drawn
+    stored: float  # the numbers that it holds
+
+
+@inlined
+def pass_cost(shape: Shape) -> float:
+    entry = (SPARSE_ENTRY if shape.sparse else DENSE_ENTRY) * shape.entries
+    return entry * (1.0 + _FURTHER_OUTPUT * (shape.outputs - 1)) + ROW * shape.rows * shape.outputs
+
+
+@inlined
+def factoring_cost(size: float) -> float:
+    return size * size * (_CHOLESKY * size + _SQUARE_ENTRY) if size <= _MOST_FACTORED else math.inf

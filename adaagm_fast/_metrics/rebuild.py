@@ -1,0 +1,158 @@
+"""Building the metric that the plan asks for, at the best point so far."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from adaagm_fast._compile.allocation import integer_zeros
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._kernels.columns import split_columns
+from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, NEAR, NO_SLOT, Point
+from adaagm_fast._losses.registry import couples_outputs, is_regression
+from adaagm_fast._method.epochs import note_new_diagonal, note_new_factor
+from adaagm_fast._method.state import EPOCH_STEPS, points, progress
+from adaagm_fast._metrics.cholesky import damped_factor
+from adaagm_fast._metrics.diagonal import from_moments, moments_at, softened
+from adaagm_fast._metrics.hessian_sums import Recipe, add_up, all_heavy
+from adaagm_fast._metrics.metric import DAMPED, DIAGONAL, FACTOR, ROW_SPACE, Metric, Sums, no_sums
+from adaagm_fast._metrics.plan import (
+    choose_split,
+    give_up_factors,
+    inherit,
+    may_change_metric,
+    note_build,
+    plan,
+)
+from adaagm_fast._metrics.row_space import add_up_rows, by_rows, rescale_rows
+from adaagm_fast._metrics.weak_directions import exact_factor
+from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._model.search import Search
+
+
+class Metrics(NamedTuple):
+    active: Metric  # the epochs'
+    newest: Metric  # the same, unless the run must stay in its first metric
+    diagonal: Metric  # the newest diagonal one
+    place: Array  # the columns' places in the newest factor; empty before they are known
+    sums: Sums
+
+
+@portable
+def with_places(model: Model, search: Search, metrics: Metrics) -> Metrics:
+    """Find the light columns, if there can be any. That changes the plan's costs."""
+    place = all_heavy(model.shape)
+    if plan(search).unsplit:
+        split = integer_zeros(place.size)
+        heavy = split_columns(model.data.matrix, model.data.rows.weight, split)
+        place = split if choose_split(search, model.shape, heavy) else place
+    return Metrics(metrics.active, metrics.newest, metrics.diagonal, place, metrics.sums)
+
+
+@kernel
+def _note_metric(search: Search, shape: Shape, metric: Metric, rows: float) -> bool:
+    """Tell the plan and the run, and say whether the epochs may change to it."""
+    run, p, kind = search.run, plan(search), metric.kind
+    note_build(search, kind, rows >= shape.rows, metric.flaw == DAMPED)
+    if not may_change_metric(run) or (p.minimum_norm and kind == DIAGONAL):
+        return False
+    if kind == DIAGONAL:
+        note_new_diagonal(run)
+    else:
+        # An epoch's later steps are short, so their pairs are as fresh as the factor.
+        kept = EPOCH_STEPS - 1 if kind == FACTOR and not p.quadratic else 0
+        calibrated = kind == ROW_SPACE or (kind == FACTOR and p.quadratic)
+        note_new_factor(run, kept, calibrated and not couples_outputs(shape.loss))
+    return True
+
+
+@portable
+def install(model: Model, search: Search, new: Metrics, rows: float) -> Metrics:
+    """Make the newest metric, which is from this many rows, the epochs' if they may change."""
+    if _note_metric(search, model.shape, new.newest, rows):
+        return Metrics(new.newest, new.newest, new.diagonal, new.place, new.sums)
+    return new
+
+
+@portable
+def _factored(model: Model, search: Search, old: Metrics, point: Point, deadline: float) -> Metrics:
+    p = plan(search)
+    coupled = bool(p.resolving) and couples_outputs(model.shape.loss)
+    recipe = Recipe(old.place, point.slot, point.purpose, coupled, float(p.least_rows), True)
+    sums, metric = add_up(model, recipe, old.sums, old.diagonal, deadline), old.diagonal
+    if sums.products.size and p.resolving:
+        metric = exact_factor(model, recipe, sums, old.diagonal, deadline)
+    elif sums.products.size:
+        metric = damped_factor(model, recipe, sums, old.diagonal)
+    return Metrics(old.active, metric, old.diagonal, old.place, sums)
+
+
+@portable
+def _by_rows(model: Model, search: Search, old: Metrics, point: Point, deadline: float) -> Metrics:
+    sums, metric = old.sums, old.diagonal
+    if sums.products.size == 0:
+        sums = add_up_rows(model, sums, old.diagonal, bool(plan(search).minimum_norm), deadline)
+    if sums.products.size:
+        metric = by_rows(model, sums, old.diagonal, point)
+    return Metrics(old.active, metric, old.diagonal, old.place, sums)
+
+
+@portable
+def _with_diagonal(model: Model, search: Search, old: Metrics, point: Point) -> Metrics:
+    diagonal = old.diagonal
+    if not plan(search).quadratic:
+        diagonal = from_moments(model, moments_at(model, search.run.best_x, point))
+    metric = softened(model, diagonal, float(plan(search).data_share))
+    return Metrics(old.active, metric, diagonal, old.place, old.sums)
+
+
+@portable
+def rebuild(model: Model, search: Search, metrics: Metrics, kind: int, deadline: float) -> Metrics:
+    """With a new metric of this kind, unless the deadline passes first.
+
+    If the light columns are not known yet, they are found instead.
+    """
+    p, run, new = plan(search), search.run, metrics
+    if kind == FACTOR and metrics.place.size == 0:
+        is_a_change, new = p.unsplit, with_places(model, search, metrics)
+        if is_a_change:
+            return new
+    # A regression's first residuals are mostly signal, and say little of which rows are outliers.
+    is_far = is_regression(model.shape.loss) and progress(run).nit == 0
+    point = Point(int(points(run).best_slot), FAR if is_far else NEAR, ALL_OUTPUTS)
+    if kind == FACTOR:
+        new = _factored(model, search, new, point, deadline)
+    else:
+        new = _with_diagonal(model, search, new, point)
+    if kind == ROW_SPACE:
+        new = _by_rows(model, search, new, point, deadline)
+    if kind != DIAGONAL and new.newest.kind == DIAGONAL:
+        give_up_factors(search)
+        return metrics
+    return install(model, search, new, float(p.least_rows))
+
+
+@portable
+def refactor(
+    model: Model, search: Search, metrics: Metrics, earlier: Search, old: Metrics
+) -> Metrics:
+    """The factor of an `earlier` solve of a path, for this model's penalty."""
+    shape, kind, sums = model.shape, plan(earlier).kind, old.sums
+    has_places = old.place.size > 0 and shape.rows >= shape.columns
+    inherit(search, shape, earlier, old.place[shape.columns] + 1 if has_places else 0)
+    if plan(earlier).resolving:
+        return metrics
+    if kind == ROW_SPACE and not rescale_rows(model, sums, metrics.diagonal):
+        sums = no_sums()
+    # The rows' leverage depends on the penalty.
+    sums = Sums(sums.leverage[:0], sums.rates, sums.products, sums.coupling, sums.light)
+    new = Metrics(metrics.active, metrics.newest, metrics.diagonal, old.place, sums)
+    if kind == ROW_SPACE:
+        return rebuild(model, search, new, ROW_SPACE, math.inf)
+    if kind == DIAGONAL:
+        return new
+    recipe = Recipe(old.place, NO_SLOT, NEAR, False, 0.0, True)
+    metric = damped_factor(model, recipe, sums, metrics.diagonal)
+    new = Metrics(new.active, metric, new.diagonal, new.place, sums)
+    return install(model, search, new, float(shape.rows) if plan(earlier).all_rows else 0.0)
