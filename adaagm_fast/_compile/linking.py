@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import importlib
 import pickle
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -41,9 +42,20 @@ def check_source(*arguments: Any) -> None:
 resolve = check_source
 
 
+@functools.cache
+def _pack(argument_types: tuple[Any, ...]) -> bytes:
+    """A tuple type's name repeats those of all its parts, and a long constant compiles slowly."""
+    return zlib.compress(pickle.dumps(argument_types))
+
+
+@functools.cache
+def _unpack(packed: bytes) -> tuple[Any, ...]:
+    return tuple(pickle.loads(zlib.decompress(packed)))
+
+
 def find(callee: Callee) -> tuple[Kernel, tuple[Any, ...]]:
     importlib.import_module(callee.module)
-    return kernels[callee.module, callee.name], pickle.loads(callee.argument_types)
+    return kernels[callee.module, callee.name], _unpack(callee.argument_types)
 
 
 def _callee_address(callees: list[Callee | None], choice: int) -> int:
@@ -110,8 +122,7 @@ def lazy_address(
 
 @functools.cache
 def _table(targets: tuple[Any, ...]) -> tuple[str, Callable[[int], int]]:
-    pickled = {kinds: pickle.dumps(kinds) for _, kinds in targets}
-    callees = [k and Callee(k.module, k.name, pickled[kinds]) for k, kinds in targets]
+    callees = [k and Callee(k.module, k.name, _pack(kinds)) for k, kinds in targets]
     label = f"addresses_{digest([k and k.key(kinds) for k, kinds in targets])}"
     address_tables[label] = [callee for callee in callees if callee]
     return label, functools.partial(_callee_address, callees)

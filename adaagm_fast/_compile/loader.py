@@ -38,7 +38,7 @@ class Callee(NamedTuple):
 
     module: str
     name: str
-    argument_types: bytes  # pickled
+    argument_types: bytes  # pickled and compressed
 
 
 class Binary(NamedTuple):
