@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import joblib
 import numba
@@ -99,10 +100,19 @@ def test_ten_thousand_solves_leak_nothing():
 
 @pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
 def test_threads_forks_and_joblib(layer):
-    output = run_python([__file__], NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2")
+    path = os.pathsep.join([os.environ["PYTHONPATH"], str(Path(__file__).parents[1])])
+    settings = {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2", "PYTHONPATH": path}
+    output = run_python([__file__], **settings)
     if output.strip() == "absent":
         pytest.skip(f"Numba's {layer} layer is not installed")
     assert output.strip() == layer
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's process names")
+def test_a_process_name_may_end_in_half_a_character():
+    name = ("a) b" + "é" * 6).encode()  # Linux keeps 15 bytes
+    script = f"open('/proc/self/comm', 'wb').write({name}); import adaagm_fast"
+    assert run_python(["-c", script + "; print('imported')"]) == "imported\n"
 
 
 def fit(parallel=True):

@@ -8,6 +8,7 @@ import scipy.sparse
 import statsmodels.api as sm
 from numba import njit
 from numpy.testing import assert_allclose
+from processes import run_python
 
 from adaagm_fast import ConvergenceWarning, Objective, least_squares
 
@@ -115,3 +116,26 @@ def test_the_loss_runs_without_the_gil():
     holds_gil = ctypes.CFUNCTYPE(ctypes.c_int)(("PyGILState_Check", ctypes.pythonapi))
     value, _ = Objective(A, Y, njit(lambda z, y: (holds_gil(), 0.0)))(np.zeros(5))
     assert value == 0.0
+
+    value, _ = Objective(A, Y, njit(lambda z, y: (holds_gil(), 0.0)))(np.zeros(5))
+    assert value == 0.0
+
+
+def test_with_the_jit_switched_off_a_loss_runs_as_python():
+    script = """
+import numba, numpy as np
+from adaagm_fast import Objective, least_squares, minimize
+calls = []
+
+@numba.njit
+def square(z, y):
+    calls.append(z)
+    return (z - y) ** 2 / 2, z - y
+
+A, b = np.array([[1.0, 0], [0, 2], [1, 1]]), np.array([1.0, 4, 3])
+bowl = numba.njit(lambda x: (((x - [1, 2]) ** 2).sum(), 2 * (x - [1, 2])))
+for result in Objective(A, b, square).solve(), least_squares(A, b), minimize(bowl, [0, 0]):
+    assert np.allclose(result.x, [1, 2], atol=1e-4)
+print(len(calls) > 0)
+"""
+    assert run_python(["-c", script], NUMBA_DISABLE_JIT="1") == "True\n"
