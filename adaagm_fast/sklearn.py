@@ -7,12 +7,13 @@ matrices are read in place. Coefficients and predictions are always float64.
 from __future__ import annotations
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
+from adaagm_fast._api.docstrings import documented
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._validation.extras import require
 from adaagm_fast._validation.rules import as_number, as_numbers, as_weights
@@ -29,7 +30,6 @@ from adaagm_fast._api.estimators import LinearEstimator, product
 
 __all__ = ["HuberRegressor", "LogisticRegression", "Ridge"]
 
-_Estimator = TypeVar("_Estimator", bound=type)
 _THRESHOLD_IN_SCALES = 1.345
 # scikit-learn requires weighted and repeated samples to give the same predictions to seven digits.
 # This costs about a quarter more iterations than the solvers' default.
@@ -45,11 +45,7 @@ _SHARED = """fit_intercept : bool
         Whether to start from the last fit, if its shapes match. The answer stays the same.
     parallel : bool
         Whether the passes over the data use Numba's threads."""
-
-
-def _documented(estimator: _Estimator) -> _Estimator:
-    estimator.__doc__ = (estimator.__doc__ or "").format(shared=_SHARED)
-    return estimator
+_documented = documented(shared=_SHARED)
 
 
 @_documented

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.callbacks import PAIR_WANTED, is_compiled, loop_around, return_fault
+from adaagm_fast._api.docstrings import documented
 from adaagm_fast._api.result import Result
 from adaagm_fast._api.stepper import MonitoredRun, gradient_shape_error
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
@@ -22,6 +23,7 @@ GRADIENT_NEEDED = (
 )
 
 
+@documented()
 def minimize(
     fun: Callable[..., Any],
     x0: ArrayLike | OptimizeResult,
@@ -57,26 +59,7 @@ def minimize(
         Further arguments of `fun` and `jac`. Anything else is taken as a tuple of one.
     jac : True or callable
         ``jac(x, *args)`` returns the gradient.
-    tol : float
-        Success means ``result.optimality <= tol``. With 0 the run goes on until rounding ends it.
-    max_iter : int
-        The most iterations.
-    max_time : float, optional
-        The most seconds. It is tested between evaluations.
-    restart, precondition : bool
-        Whether to restart the momentum, and to learn a metric from the steps at each restart.
-        With both False the run is exactly the paper's method.
-    parameters : Parameters, optional
-        The constants of the method.
-    initial_step : float, optional
-        The paper's ``s_0``. It is estimated if left out.
-    callback : callable, optional
-        Called after each iteration with an object that has ``x``, ``fun`` and ``nit``. Raising
-        ``StopIteration`` ends the run.
-    history : bool
-        Whether to record every iteration in ``result.history``.
-    progress : bool
-        Whether to show a progress bar. Needs tqdm.
+    {options}
 
     Returns
     -------

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any
 
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from adaagm_fast._api.docstrings import documented
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.result import Result, warn_of_failure
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._validation.arguments import Options, Terms, gather
 from adaagm_fast._validation.rules import as_options
-
-Solver = TypeVar("Solver", bound=Callable[..., Result])
 
 _MATRIX = """A : array_like, sparse matrix, LinearOperator or Dask array of shape (rows, columns)
         The data, in any units. It is never changed. Float64 and float32 arrays and CSR matrices
@@ -31,38 +30,13 @@ _SHARED = """l2 : float or array_like of shape (columns,)
         A known part of each prediction.
     x0 : array_like or an earlier result, optional
         Where to start. It changes the speed, never the problem.
-    tol : float
-        Success means ``result.optimality <= tol``. With 0 the run goes on until rounding ends it.
-    max_iter : int
-        The most iterations.
-    max_time : float, optional
-        The most seconds.
     parallel : bool
-        Whether the passes over the data use Numba's threads.
-    restart, precondition : bool
-        Whether to restart the momentum, and to work in a metric built from the data. With both
-        False the run is exactly the paper's method.
-    parameters : Parameters, optional
-        The constants of the method.
-    initial_step : float, optional
-        The paper's ``s_0``. It is estimated if left out.
-    callback : callable, optional
-        Called after each iteration with an object that has ``x``, ``fun`` and ``nit``. Raising
-        ``StopIteration`` ends the run.
-    history : bool
-        Whether to record every iteration in ``result.history``.
-    progress : bool
-        Whether to show a progress bar. Needs tqdm."""
+        Whether the passes over the data use Numba's threads."""
 _RESULT = """OptimizeResult
         With ``x``, ``intercept``, ``fun``, ``optimality``, ``gap``, ``success``, ``status``,
         ``message``, ``nit`` and ``nfev``. Inside ``@njit`` it is a named tuple, without ``gap``
         and ``message``. A run that ends without success gives a `ConvergenceWarning`."""
-
-
-def _documented(solver: Solver) -> Solver:
-    """Fill in the parts of the docstring that the solvers share."""
-    solver.__doc__ = (solver.__doc__ or "").format(matrix=_MATRIX, shared=_SHARED, result=_RESULT)
-    return solver
+_documented = documented(matrix=_MATRIX, shared=_SHARED, result=_RESULT)
 
 
 def _solve(loss: str, name: str, arguments: dict[str, Any]) -> Result:
@@ -104,6 +78,7 @@ def least_squares(
     b : array_like of shape (rows,) or (rows, outputs)
         The targets. A matrix gives ``x`` a column for each right-hand side.
     {shared}
+    {options}
 
     Returns
     -------
@@ -147,6 +122,7 @@ def logistic(
     y : array_like of shape (rows,)
         The labels: numbers, booleans or text. Of two, the later in sort order is positive.
     {shared}
+    {options}
 
     Returns
     -------
@@ -200,6 +176,7 @@ def huber(
         The threshold, in the units of `b`. If left out, it is 1.345 times the residuals' robust
         scale, ``median(abs(r)) / 0.6745``, re-estimated until it settles.
     {shared}
+    {options}
 
     Returns
     -------

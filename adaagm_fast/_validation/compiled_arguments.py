@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from numba import types
 from numba.core.errors import TypingError
@@ -42,28 +42,19 @@ def _from_number(value: float) -> Numbers:
 
 
 @allocating_kernel
-def _from_vector(vector: Array) -> Numbers:
-    values = empty(len(vector))
-    for i in range(len(vector)):
-        values[i] = vector[i]
-    return Numbers(frozen(values), 1, len(vector), 1, None, None)
-
-
-@allocating_kernel
-def _from_matrix(matrix: Array) -> Numbers:
-    values, (length, width) = empty(matrix.size), matrix.shape
-    for i in range(length):
-        for k in range(width):
-            values[i * width + k] = matrix[i, k]
-    return Numbers(frozen(values), 2, length, width, None, None)
+def _from_array(array: Array) -> Numbers:
+    values, width = empty(array.size), array.shape[-1] if array.ndim == 2 else 1
+    for k, value in enumerate(array.flat):
+        values[k] = value
+    return Numbers(frozen(values), array.ndim, len(array), width, None, None)
 
 
 def _numbers_reader(kind: Any) -> Any:
-    if isinstance(kind, types.Array):
-        return _from_vector if kind.ndim == 1 else _from_matrix
     if isinstance(kind, types.Optional):
         return _from_optional
-    return _from_none if kind == types.none else _from_number
+    return (
+        _from_none if kind == types.none else _from_array if is_array(kind, 1, 2) else _from_number
+    )
 
 
 @allocating_kernel
@@ -107,62 +98,46 @@ def _is_result(kind: Any) -> bool:
     return {"x", "intercept", "optimality"} <= set(getattr(kind, "fields", ()))
 
 
-class _Kind(NamedTuple):
-    wanted: str  # what is said of a type that is not allowed
-    allows: Callable[[Any], bool]  # it is asked about both sides of an optional type
-    to: Any  # the Numba type to cast to, or a function from the type given to a kernel
-
-
-_KINDS = {
-    arguments.Flag: _Kind(
-        "must be True or False",
-        lambda t: isinstance(t, types.Boolean | types.Integer),
-        types.boolean,
-    ),
-    arguments.Number: _Kind(
-        "must be a real number",
-        lambda t: isinstance(t, types.NoneType | types.Float | types.Integer),
-        types.Optional(types.float64),
-    ),
-    arguments.PerColumn: _Kind(
-        "must be a number or a 1-D array, of real numbers",
-        lambda t: isinstance(t, REAL) or is_array(t, 1),
-        _numbers_reader,
-    ),
-    arguments.PerRow: _Kind(
-        "must be None, a number or an array, of real numbers",
-        lambda t: isinstance(t, types.NoneType | REAL) or is_array(t, 1, 2),
-        _numbers_reader,
-    ),
-    arguments.Point: _Kind(
-        "must be None, an array of real numbers or an earlier result",
-        lambda t: t == types.none or is_array(t, 1, 2) or _is_result(t),
-        _point_reader,
-    ),
-    arguments.MethodConstants: _Kind(
-        "must be a Parameters",
-        lambda t: t == types.none or issubclass(getattr(t, "instance_class", object), Constants),
-        lambda t: _constants_from,
-    ),
-    arguments.Callback: _Kind(
-        "is not available inside @njit (a Stepper can watch a run): it must be None",
-        lambda t: t == types.none,
-        types.none,
-    ),
+_TESTS: dict[str, Callable[[Any], bool]] = {
+    "None": lambda t: t == types.none,
+    "True or False": lambda t: isinstance(t, types.Boolean | types.Integer),
+    "a real number": lambda t: isinstance(t, types.Float | types.Integer),
+    "a number": lambda t: isinstance(t, REAL),
+    "a 1-D array": lambda t: is_array(t, 1),
+    "a 2-D array": lambda t: is_array(t, 2),
+    "an earlier result": _is_result,
+    "a Parameters": lambda t: issubclass(getattr(t, "instance_class", object), Constants),
+}
+ARRAYS = "a 1-D array", "a 2-D array"
+# For each kind of argument, the type to cast it to or what picks its kernel, and what it may be.
+_KINDS: dict[Any, tuple[Any, ...]] = {
+    arguments.Flag: (types.boolean, "True or False"),
+    arguments.Number: (types.Optional(types.float64), "a real number", "None"),
+    arguments.PerColumn: (_numbers_reader, "a number", "a 1-D array"),
+    arguments.PerRow: (_numbers_reader, "None", "a number", *ARRAYS),
+    arguments.Point: (_point_reader, "None", *ARRAYS, "an earlier result"),
+    arguments.MethodConstants: (lambda kind: _constants_from, "a Parameters", "None"),
+    arguments.Callback: (types.none, "None"),
 }
 _FIELDS = {name: _KINDS[kind] for fields in KINDS.values() for name, kind in fields.items()}
 
 
+def check_type(name: str, kind: Any, *allowed: str) -> None:
+    for side in (types.none, kind.type) if isinstance(kind, types.Optional) else (kind,):
+        if not any(_TESTS[words](side) for words in allowed):
+            raise TypingError(f"{name} must be {' or '.join(allowed)}, not {kind}")
+
+
 def check_types(given: dict[str, Any]) -> None:
     """Of an overload's arguments, by name, those that are fields of a record."""
-    for name, kind in given.items():
-        sides = (types.none, kind.type) if isinstance(kind, types.Optional) else (kind,)
-        if name in _FIELDS and not all(map(_FIELDS[name].allows, sides)):
-            raise TypingError(f"{name} {_FIELDS[name].wanted}, not {kind}")
+    if given.get("callback", types.none) != types.none:
+        raise TypingError("callback is not available inside @njit; use a Stepper to watch a run")
+    for name in given.keys() & _FIELDS:
+        check_type(name, given[name], *_FIELDS[name][1:])
 
 
 def _converted_type(name: str, kind: Any) -> Any:
-    to, kind = _FIELDS[name].to, types.unliteral(kind)
+    to, kind = _FIELDS[name][0], types.unliteral(kind)
     return to if isinstance(to, types.Type) else signature_of(to(kind), (kind,)).return_type
 
 
@@ -175,11 +150,8 @@ def _type_convert(kinds: Any) -> Any:
 def _lower_convert(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     record, converted, values = signature.args[0], signature.return_type, []
     for k, (name, kind, wanted) in enumerate(zip(record.fields, record, converted, strict=True)):
-        to, value, plain = (
-            _FIELDS[name].to,
-            builder.extract_value(args[0], k),
-            types.unliteral(kind),
-        )
+        to, plain = _FIELDS[name][0], types.unliteral(kind)
+        value = builder.extract_value(args[0], k)
         if isinstance(to, types.Type):
             values.append(context.cast(builder, value, kind, wanted))
         else:

@@ -8,7 +8,7 @@ import numpy as np
 from numba import types
 from numba.core.errors import TypingError
 
-from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
+from adaagm_fast._compile.allocation import integer_zeros, zeros
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, padded
@@ -68,24 +68,12 @@ def _from_strided(A: Array) -> RowMajor:
     in_place = stride >= columns and stride * A.itemsize == A.strides[0]
     if in_place and (A.strides[1] == A.itemsize or columns == 1):
         return RowMajor(span(A, (rows - 1) * stride + columns), stride, rows, columns, shift)
-    values = np.empty(rows * columns, A.dtype)
-    _copy_rows(A, rows, columns, values)
-    return RowMajor(span(values, values.size), columns, rows, columns, shift)
+    return _from_rows(A.copy())
 
 
 @allocating_kernel
-def _from_other_dtype(A: Array) -> RowMajor:
-    rows, columns = A.shape
-    values, shift = empty(rows * columns), zeros(padded(columns + 1))
-    _copy_rows(A, rows, columns, values)
-    return RowMajor(span(values, values.size), columns, rows, columns, shift)
-
-
-@allocating_kernel
-def _copy_rows(A: Array, rows: int, columns: int, values: Array) -> None:
-    for i in range(rows):
-        for j in range(columns):
-            values[i * columns + j] = A[i, j]
+def _from_other_dtype(A: Array) -> RowMajor | ColumnMajor:
+    return read_matrix(A.astype(np.float64))
 
 
 @allocating_kernel
@@ -101,18 +89,13 @@ def _as_float64(vector: Array) -> Array:
 
 
 @allocating_kernel
-def _as_int64(vector: Array) -> Array:
-    return span(vector.astype(np.int64), vector.size)
-
-
-@allocating_kernel
 def _own_indices(A: Csr) -> tuple[Array, Array]:
     return _contiguous(A.indices), _contiguous(A.indptr)
 
 
 @allocating_kernel
 def _wide_indices(A: Csr) -> tuple[Array, Array]:
-    return _as_int64(A.indices), _as_int64(A.indptr)
+    return _contiguous(A.indices.astype(np.int64)), _contiguous(A.indptr.astype(np.int64))
 
 
 def _index_reader(A: Any) -> Any:

@@ -14,13 +14,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from adaagm_fast._kernels.structure import (
-    BAD_INDEX,
-    BAD_POINTERS,
-    UNSORTED,
-    has_duplicates,
-    scan_structure,
-)
+from adaagm_fast._kernels import structure
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats, place_in, read_only
 from adaagm_fast._validation.limits import check_shape
 
@@ -76,11 +70,11 @@ def _scan(parts: Parts, lines: int, width: int) -> tuple[Parts, int]:
         indices, indptr = (read_only(array).view(_UINT32) for array in given)
     else:
         indices, indptr = (read_only(array.astype(_INT64, copy=False)) for array in given)
-    order = scan_structure(indices, indptr, lines, width)
-    if order == BAD_POINTERS:
+    order = structure.scan_structure(indices, indptr, lines, width)
+    if order == structure.BAD_POINTERS:
         raise _broken(_pointer_fault(given[1], lines, len(data)))
     stored = int(indptr[-1])
-    if order == BAD_INDEX:
+    if order == structure.BAD_INDEX:
         _check_range("indices", given[0][:stored], width)
     return (data[:stored], indices[:stored], indptr), order
 
@@ -124,10 +118,6 @@ def _from_coo(A: Any, shape: Shape) -> Parts:
     return _parts(scipy.sparse.coo_array((data, (row, col)), shape=shape).tocsr())
 
 
-def _from_dok(A: Any, shape: Shape) -> Parts:
-    return _from_coo(A.tocoo(), shape)  # this conversion is plain Python
-
-
 def _from_dia(A: Any, shape: Shape) -> Parts:
     data, offsets = _data(A.data, 2), _integers("offsets", A.offsets)
     if not len(data) == len(offsets) == len(np.unique(offsets)):
@@ -155,7 +145,7 @@ _READERS = {
     "csc": _from_csc,
     "bsr": _from_bsr,
     "coo": _from_coo,
-    "dok": _from_dok,
+    "dok": lambda A, shape: _from_coo(A.tocoo(), shape),  # this conversion is plain Python
     "dia": _from_dia,
     "lil": _from_lil,
 }
@@ -180,6 +170,8 @@ def checked_csr(A: Any, layout: str) -> tuple[NDArray[Any], NDArray[Any], NDArra
     if layout not in _READERS:
         raise ValueError(f"A has the unknown sparse format {layout!r}; pass A.tocsr()")
     parts, order = _scan(_READERS[layout](A, shape), *shape)
-    if order == UNSORTED and has_duplicates(parts[1], parts[2], np.zeros(shape[1], _INT64)):
+    if order == structure.UNSORTED and structure.has_duplicates(
+        parts[1], parts[2], np.zeros(shape[1], _INT64)
+    ):
         parts, _ = _scan(_sum_duplicates(parts, shape), *shape)
     return read_only(as_floats("A", parts[0])), parts[1], parts[2], shape

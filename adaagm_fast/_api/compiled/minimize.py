@@ -10,13 +10,14 @@ from numba.core.errors import NumbaError, TypingError
 
 from adaagm_fast._api.callbacks import loop_around, return_fault
 from adaagm_fast._api.compiled.overloads import implements
-from adaagm_fast._api.compiled.stepper import WRONG_LENGTH, check_start_type, solution_of, start_run
+from adaagm_fast._api.compiled.stepper import WRONG_LENGTH, solution_of, start_run
 from adaagm_fast._api.minimize import GRADIENT_NEEDED, minimize
 from adaagm_fast._api.result import Solution
 from adaagm_fast._compile.views import borrowed
 from adaagm_fast._method.opaque_pointer import POINT
 from adaagm_fast._method.reverse_communication import conclude
 from adaagm_fast._validation.arguments import Options
+from adaagm_fast._validation.compiled_arguments import check_type
 
 
 def _checked_loop(fun: Any, jac: Any, args: Any) -> Any:
@@ -36,14 +37,11 @@ def _checked_loop(fun: Any, jac: Any, args: Any) -> Any:
 # Inlining drops the functions' addresses from the caller, which can then be cached.
 @implements(minimize, forceinline=True)
 def _minimize(given: dict[str, Any]) -> Any:
-    fun, jac, args = (
-        given["fun"],
-        given.get("jac", types.boolean),
-        given.get("args", types.Tuple(())),
-    )
+    fun, jac = given["fun"], given.get("jac", types.boolean)
+    args = given.get("args", types.Tuple(()))
     if not isinstance(fun, types.Dispatcher):
         raise TypingError(f"fun must be an @njit function, not {fun}")
-    check_start_type(given["x0"])
+    check_type("x0", given["x0"], "a 1-D array")
     if not isinstance(jac, types.Dispatcher | types.Boolean):
         raise TypingError(f"{GRADIENT_NEEDED} (jac is {jac})")
     is_tuple, separate = isinstance(args, types.BaseTuple), isinstance(jac, types.Dispatcher)

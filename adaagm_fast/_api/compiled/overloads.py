@@ -16,6 +16,8 @@ from numba.core.errors import TypingError
 from numba.extending import overload
 
 from adaagm_fast._api.result import ConvergenceWarning
+from adaagm_fast._compile.interpreter import in_python
+from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.linking import Function
 from adaagm_fast._compile.pipeline import OPTIONS
 from adaagm_fast._validation.arguments import Options, Terms
@@ -73,8 +75,8 @@ def _is_given(kind: Any) -> bool:
     return isinstance(kind, types.Type) and not isinstance(kind, types.Omitted)
 
 
-class ExplainedError(ValueError):
-    """Raising it gives a plain ValueError with the message of this thread's latest `explain`.
+class _ExplainedError(ValueError):
+    """Raising it gives a plain ValueError with this thread's latest message.
 
     A message that compiled code carried itself would leak whenever compiled code caught it.
     """
@@ -83,28 +85,36 @@ class ExplainedError(ValueError):
         return ValueError(_latest.message)
 
 
-def explain(check: Callable[..., object], *arguments: Any) -> None:
-    """Run, as Python, the checks that failed in compiled code, and keep their message."""
-    _latest.message = "the arguments cannot be solved for inside @njit; call the solver from Python"
-    try:
-        check(*arguments)
-    except (ValueError, TypeError) as error:
-        _latest.message = str(error)
-
-
-def warns_in_prange(solver: str) -> bool:
-    """Inside prange, where Numba would drop an exception, give the latest message as a warning.
-
-    Its caller must have been called by compiled code.
-    """
-    # With OpenMP the thread that starts the loop, and so has Python frames, takes a share of it.
+def _is_in_prange() -> bool:
+    """A worker has no earlier frame, but with OpenMP the starting thread takes a share too."""
     pool = sys.modules.get("numba.np.ufunc.omppool")
     level = getattr(ctypes.CDLL(pool.__file__), "omp_get_level", None) if pool else None
-    if sys._getframe(1).f_back is not None and not (level and level()):
-        return False
-    message = f"{solver} failed inside prange and returns NaN: {_latest.message}"
+    return sys._getframe(1).f_back is None or bool(level and level())
+
+
+@in_python
+def _explain(call: Any) -> bool:
+    """Find the message, and say whether to raise it. Inside prange Numba would drop it."""
+    _latest.message = "the arguments cannot be solved for inside @njit; call the solver from Python"
+    try:
+        call.check()
+    except (ValueError, TypeError) as error:
+        _latest.message = str(error)
+    if not (call.solver and _is_in_prange()):
+        return True
+    message = f"{call.solver} failed inside prange and returns NaN: {_latest.message}"
     try:
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
     except ConvergenceWarning as error:  # a filter made it an error, which would be dropped too
         warnings.showwarning(error, ConvergenceWarning, __file__, 0)
-    return True
+    return False
+
+
+@allocating_kernel
+def report(call: Any) -> None:
+    """Raise what `call.check()` raises in Python: the error of the rule that failed compiled.
+
+    If `call.solver` names one, inside prange it warns and returns instead.
+    """
+    if _explain(call):
+        raise _ExplainedError

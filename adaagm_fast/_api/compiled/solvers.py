@@ -8,15 +8,13 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from numba.core.errors import TypingError
-
-from adaagm_fast._api.compiled.overloads import ExplainedError, explain, implements, warns_in_prange
+from adaagm_fast._api.compiled.overloads import implements, report
 from adaagm_fast._api.linear import new_request, solve
 from adaagm_fast._api.result import Solution
 from adaagm_fast._api.solvers import huber, least_squares, logistic
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.interpreter import in_python, succeeds
+from adaagm_fast._compile.interpreter import succeeds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import as_rows
 from adaagm_fast._compile.views import borrowed
@@ -30,12 +28,10 @@ from adaagm_fast._model.model import shape_of
 from adaagm_fast._sources.memory import LOSS_CODES, MemorySource, new_problem
 from adaagm_fast._validation import rules
 from adaagm_fast._validation.arguments import Numbers, Options, Terms, convert
-from adaagm_fast._validation.compiled_arguments import is_array, numbers_from
+from adaagm_fast._validation.compiled_arguments import ARRAYS, check_type, is_array, numbers_from
 from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix, size_of
 from adaagm_fast._validation.labels import binary_codes
 from adaagm_fast._validation.limits import check_size
-
-_NAMES = {code: name for name, code in LOSS_CODES.items()}
 
 
 class Call(NamedTuple):
@@ -46,6 +42,22 @@ class Call(NamedTuple):
     target: Any
     terms: Terms
     options: Options
+
+    @property
+    def solver(self) -> str:
+        return next(name for name, code in LOSS_CODES.items() if code == self.loss)
+
+    def check(self) -> None:
+        options = rules.as_options(self.options)
+        rules.check_unwatched(options)
+        name, terms = "y" if self.loss == LOGISTIC else "b", self.terms._replace(parallel=False)
+        source = MemorySource(self.A, self.target, self.solver, terms, name)
+        if source.classes is not None and source.is_matrix:
+            raise ValueError(
+                f"y has {len(source.classes)} classes, but inside @njit logistic takes two, as "
+                "the type of its result is fixed; call it from Python for the multinomial model"
+            )
+        solve(source, options._replace(max_iter=0), 0.0)  # the entries of A are judged by a pass
 
 
 @kernel
@@ -68,31 +80,6 @@ def _check_width(columns: int) -> None:
 
 
 _is_sound, _is_sound_width = succeeds(_check), succeeds(_check_width)
-
-
-def _check_in_python(call: Call) -> None:
-    options = rules.as_options(call.options)
-    rules.check_unwatched(options)
-    name, terms = "y" if call.loss == LOGISTIC else "b", call.terms._replace(parallel=False)
-    source = MemorySource(call.A, call.target, _NAMES[call.loss], terms, name)
-    if source.classes is not None and source.is_matrix:
-        raise ValueError(
-            f"y has {len(source.classes)} classes, but inside @njit logistic takes two, because "
-            "the type of its result is fixed; call it from Python for the multinomial model"
-        )
-    solve(source, options._replace(max_iter=0), 0.0)  # the entries of A are judged by a pass
-
-
-@in_python
-def _must_raise(call: Call) -> bool:
-    explain(_check_in_python, call)
-    return not warns_in_prange(_NAMES[call.loss])
-
-
-@allocating_kernel
-def _report(call: Call) -> None:
-    if _must_raise(call):
-        raise ExplainedError
 
 
 @allocating_kernel
@@ -123,18 +110,10 @@ def _solve(
     outcome, delta = answers.outcomes[0], answers.thresholds[0]
     for k in range(0 if loss == HUBER else problem.outputs):
         delta[k] = math.nan
-    status = int(outcome[STATUS])
-    return Solution(
-        answers.coefficients[0],
-        answers.intercepts[0],
-        outcome[FUN],
-        outcome[OPTIMALITY],
-        status == CONVERGED,
-        status,
-        int(outcome[NIT]),
-        int(outcome[NFEV]),
-        delta,
-    )
+    x, intercepts, status = answers.coefficients[0], answers.intercepts[0], int(outcome[STATUS])
+    fun, optimality = outcome[FUN], outcome[OPTIMALITY]
+    nit, nfev = int(outcome[NIT]), int(outcome[NFEV])
+    return Solution(x, intercepts, fun, optimality, status == CONVERGED, status, nit, nfev, delta)
 
 
 # The next three are annotated Any, lest their result be given the type of a Solution passed as x0.
@@ -158,7 +137,7 @@ def _solve_matrix(call: Call) -> Any:
     if solution.nfev:
         return solution
     columns, outputs = solution.x.shape
-    _report(call)
+    report(call)
     return _bad_input(columns, outputs)
 
 
@@ -174,10 +153,7 @@ def _register(solver: Any) -> None:
     def choose(given: dict[str, Any]) -> Any:
         loss, name = LOSS_CODES[solver.__name__], "b" if "b" in given else "y"
         check_matrix_type(given["A"])
-        if not is_array(given[name], 1, 2):
-            raise TypingError(
-                f"{name} must be a 1-D or 2-D array of real numbers, not {given[name]}"
-            )
+        check_type(name, given[name], *ARRAYS)
         run = _solve_matrix if is_array(given[name], 2) and loss != LOGISTIC else _solve_vector
         return lambda A, target, terms, options: run(
             borrowed(Call(loss, A, target, terms, options))

@@ -3,31 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.errors import TypingError
-from numba.extending import (
-    NativeValue,
-    box,
-    intrinsic,
-    make_attribute_wrapper,
-    models,
-    overload_attribute,
-    overload_method,
-    register_model,
-    typeof_impl,
-    unbox,
-)
 
-from adaagm_fast._api.callbacks import evaluation_fault, is_real_vector
-from adaagm_fast._api.compiled.overloads import ExplainedError, explain, implements
+from adaagm_fast._api.callbacks import evaluation_fault
+from adaagm_fast._api.compiled.overloads import implements, report
 from adaagm_fast._api.result import Solution
 from adaagm_fast._api.stepper import ENDED, Stepper
 from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.interpreter import in_python, succeeds
+from adaagm_fast._compile.interpreter import succeeds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.pipeline import OPTIONS
 from adaagm_fast._compile.simd import Array
@@ -44,6 +32,7 @@ from adaagm_fast._method.reverse_communication import (
 )
 from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED
 from adaagm_fast._validation.arguments import Options, convert
+from adaagm_fast._validation.compiled_arguments import check_type
 from adaagm_fast._validation.rules import (
     check_options,
     check_point,
@@ -63,16 +52,16 @@ class StepperType(types.Type):
 _MEMBERS = {"handle": types.intp, "owner": OWNER, "x": POINT, "deadline": types.float64}
 _PARTS = types.Tuple(tuple(_MEMBERS.values()))
 
-register_model(StepperType)(
-    lambda manager, kind: models.StructModel(manager, kind, list(_MEMBERS.items()))
+extending.register_model(StepperType)(
+    lambda manager, kind: extending.models.StructModel(manager, kind, list(_MEMBERS.items()))
 )
 for _name in _MEMBERS:
-    make_attribute_wrapper(StepperType, _name, _name if _name == "x" else f"_{_name}")
-typeof_impl.register(Stepper)(lambda stepper, context: StepperType())
+    extending.make_attribute_wrapper(StepperType, _name, _name if _name == "x" else f"_{_name}")
+extending.typeof_impl.register(Stepper)(lambda stepper, context: StepperType())
 
 
-@unbox(StepperType)
-def _unbox(kind: StepperType, stepper: Any, c: Any) -> NativeValue:
+@extending.unbox(StepperType)
+def _unbox(kind: StepperType, stepper: Any, c: Any) -> extending.NativeValue:
     # A stepper and the tuple of its parts have one layout.
     parts = c.pyapi.call_method(stepper, "_parts")
     value = cgutils.alloca_once_value(c.builder, c.context.get_constant_null(kind))
@@ -82,10 +71,10 @@ def _unbox(kind: StepperType, stepper: Any, c: Any) -> NativeValue:
         c.builder.store(native.value, value)
         c.builder.store(native.is_error, failed)
         c.pyapi.decref(parts)
-    return NativeValue(c.builder.load(value), is_error=c.builder.load(failed))
+    return extending.NativeValue(c.builder.load(value), is_error=c.builder.load(failed))
 
 
-@box(StepperType)
+@extending.box(StepperType)
 def _box(kind: StepperType, stepper: Any, c: Any) -> Any:
     parts = c.box(_PARTS, stepper)
     maker = c.pyapi.unserialize(c.pyapi.serialize_object(Stepper._from_parts))
@@ -95,18 +84,13 @@ def _box(kind: StepperType, stepper: Any, c: Any) -> Any:
     return boxed
 
 
-@intrinsic
+@extending.intrinsic
 def _assemble(typing_context: Any, parts: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         context.nrt.incref(builder, signature.return_type, args[0])
         return args[0]
 
     return StepperType()(_PARTS), generate
-
-
-def check_start_type(x0: Any) -> None:
-    if not is_real_vector(x0):
-        raise TypingError(f"x0 must be a 1-D array of real numbers, not {x0}")
 
 
 def _check(options: Options) -> None:
@@ -118,16 +102,12 @@ def _check(options: Options) -> None:
 _is_sound = succeeds(kernel(_check))
 
 
-@in_python
-def _explain(options: Options) -> bool:
-    explain(lambda: _check(convert(options)))
-    return True
+class _Call(NamedTuple):
+    options: Options
+    solver: None  # a run has no result to put NaN in, so it raises even inside prange
 
-
-@allocating_kernel
-def _report(options: Options) -> None:
-    """A kernel of its own, so that it is compiled only when an argument is bad."""
-    _explain(options)
+    def check(self) -> None:
+        _check(convert(self.options))
 
 
 @allocating_kernel
@@ -142,8 +122,8 @@ def start_run(given: Options) -> tuple[int, Array, Array, float]:
     options = convert(given)
     if _is_sound(options):
         return _begin(options)
-    _report(given)
-    raise ExplainedError
+    report(_Call(given, None))
+    raise AssertionError
 
 
 @portable
@@ -158,11 +138,11 @@ def solution_of(dialogue: Dialogue) -> Solution:
 
 @implements(Stepper)
 def _stepper(given: dict[str, Any]) -> Any:
-    check_start_type(given["x0"])
+    check_type("x0", given["x0"], "a 1-D array")
     return lambda options: _assemble(start_run(borrowed(options)))
 
 
-@overload_attribute(StepperType, "done", jit_options=OPTIONS, strict=False)
+@extending.overload_attribute(StepperType, "done", jit_options=OPTIONS, strict=False)
 def _done(stepper: Any) -> Any:
     return lambda stepper: has_ended(stepper._handle)
 
@@ -177,7 +157,7 @@ def _tell_checked(handle: int, size: int, value: float, gradient: Array, deadlin
         conclude(handle)
 
 
-@overload_method(StepperType, "tell", jit_options=OPTIONS, strict=False)
+@extending.overload_method(StepperType, "tell", jit_options=OPTIONS, strict=False)
 def _tell(stepper: Any, value: Any, gradient: Any) -> Any:
     if fault := evaluation_fault(value, gradient):
         raise TypingError(fault)
@@ -190,6 +170,6 @@ def _tell(stepper: Any, value: Any, gradient: Any) -> Any:
     return implementation
 
 
-@overload_method(StepperType, "result", jit_options=OPTIONS, strict=False)
+@extending.overload_method(StepperType, "result", jit_options=OPTIONS, strict=False)
 def _result(stepper: Any) -> Any:
     return lambda stepper: solution_of((stepper._handle, stepper._owner, stepper.x))
