@@ -25,6 +25,8 @@ from adaagm_fast._sources.source import Source, check_first_pass
 from adaagm_fast._validation.arguments import ABSENT, Options
 from adaagm_fast._validation.rules import check_coefficients, given_or, settings_of
 
+# Compiled code cannot be interrupted while it builds a metric, so that must be brief.
+_is_small = functools.lru_cache(is_small)
 _PROVED = "The optimality is within tol, and duality proves that fun is within gap of the minimum."
 _UNPROVED = "The optimality is within tol. Nothing was proved about the distance from the minimum."
 _UNAFFORDABLE = (
@@ -96,12 +98,6 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor | None) -
     elif outcome[STATUS] == NO_MINIMISER:
         result["message"] += name_direction(answers.separating[i], source.column_names)
     return result
-
-
-@functools.lru_cache(maxsize=64)
-def _is_small(shape: Shape) -> bool:
-    """Compiled code cannot be interrupted while it builds a metric, so that must be brief."""
-    return is_small(shape)
 
 
 def solve_path(source: Source, penalties: Array, options: Options, began: float) -> list[Result]:

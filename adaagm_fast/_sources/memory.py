@@ -12,7 +12,13 @@ from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss, is_loss
-from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
+from adaagm_fast._losses.registry import (
+    CUSTOM,
+    HUBER,
+    LOSSES,
+    MULTINOMIAL,
+    has_signs,
+)
 from adaagm_fast._model.model import Model, new_model, shape_of
 from adaagm_fast._model.problem import AUTOMATIC, Problem, choose_origin, plain_origin
 from adaagm_fast._sources.source import Source
@@ -30,7 +36,7 @@ from adaagm_fast._validation.labels import check_classes, encode, recode, weight
 from adaagm_fast._validation.matrices import as_container, as_matrix, check_entries
 from adaagm_fast._validation.rules import check_outputs, check_some_weight, check_terms, given_or
 
-LOSS_CODES = {"least_squares": LEAST_SQUARES, "logistic": LOGISTIC, "huber": HUBER}
+LOSS_CODES = {loss.name: code for code, loss in enumerate(LOSSES) if loss.name}
 
 
 def loss_code(loss: Any) -> int:
@@ -48,7 +54,7 @@ def loss_code(loss: Any) -> int:
 
 def read_target(matrix: Matrix, y: Any, loss: int, terms: Terms, name: str) -> tuple[Any, Any]:
     """Check it, and the converted terms. Returns what `encode` does, or None and Numbers."""
-    labels = as_array(name, y) if loss == LOGISTIC else None
+    labels = as_array(name, y) if has_signs(loss) else None
     target = to_numbers(name, y) if labels is None else outline(name, labels)
     check_terms(loss, target, terms, matrix.rows, matrix.columns)
     return (None, target) if labels is None else encode(labels)

@@ -17,7 +17,7 @@ from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import present
 from adaagm_fast._kernels.structure import negative_sum
-from adaagm_fast._losses.registry import CUSTOM, HUBER, LOGISTIC
+from adaagm_fast._losses.registry import CUSTOM, HUBER, has_signs
 from adaagm_fast._method.parameters import (
     DEFAULT_MAX_ITER,
     DEFAULT_TOL,
@@ -121,7 +121,7 @@ def settings_of(options: Options) -> Settings:
 @inlined
 def _check_target(loss: int, target: Numbers, rows: int) -> None:
     fits = target.length == rows and 1 <= target.ndim <= 2 and target.width > 0
-    if loss == LOGISTIC and not (fits and target.width == 1):
+    if has_signs(loss) and not (fits and target.width == 1):
         _reject_shape(target, "have shape ({0},): one label for each of the {0} rows of A", rows)
     if not fits:
         wanted = "have shape ({0},) or ({0}, outputs) to match the {0} rows of A"

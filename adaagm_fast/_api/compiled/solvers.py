@@ -22,7 +22,7 @@ from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._linear.answers import FUN, NFEV, NIT, OPTIMALITY, STATUS, new_answers
 from adaagm_fast._linear.driver import drive
 from adaagm_fast._linear.null_model import SOUND
-from adaagm_fast._losses.registry import HUBER, LOGISTIC
+from adaagm_fast._losses.registry import HUBER, LOSSES, has_signs
 from adaagm_fast._method.status import BAD_INPUT, CONVERGED
 from adaagm_fast._model.model import shape_of
 from adaagm_fast._sources.memory import LOSS_CODES, MemorySource, new_problem
@@ -45,12 +45,12 @@ class Call(NamedTuple):
 
     @property
     def solver(self) -> str:
-        return next(name for name, code in LOSS_CODES.items() if code == self.loss)
+        return LOSSES[self.loss].name
 
     def check(self) -> None:
         options = rules.as_options(self.options)
         rules.check_unwatched(options)
-        name, terms = "y" if self.loss == LOGISTIC else "b", self.terms._replace(parallel=False)
+        name, terms = "y" if has_signs(self.loss) else "b", self.terms._replace(parallel=False)
         source = MemorySource(self.A, self.target, self.solver, terms, name)
         if source.classes is not None and source.is_matrix:
             raise ValueError(
@@ -64,7 +64,7 @@ class Call(NamedTuple):
 def _check(
     loss: int, shape: tuple[int, int], target: Numbers, terms: Terms, options: Options
 ) -> None:
-    (rows, columns), is_matrix = shape, target.ndim == 2 and loss != LOGISTIC
+    (rows, columns), is_matrix = shape, target.ndim == 2 and not has_signs(loss)
     rules.check_options(options)
     rules.check_unwatched(options)
     check_size(rows, columns)
@@ -98,7 +98,7 @@ def _solve(
     loss: int, matrix: AnyMatrix, given: Numbers, terms: Terms, options: Options
 ) -> Solution:
     """All the heavy code hangs from here, and is compiled once for all callers."""
-    target = binary_codes(given, terms.sample_weight) if loss == LOGISTIC else given
+    target = binary_codes(given, terms.sample_weight) if has_signs(loss) else given
     if matrix.rows == 0 or target.length == 0:
         return _bad_input(matrix.columns, target.width)
     problem, never = new_problem(matrix, loss, 0, target, terms, target.width), empty(1)
@@ -127,7 +127,7 @@ def _attempt(call: Call) -> Any:
         matrix = read_matrix(call.A)
         return _solve(call.loss, erase(matrix), target, terms, options)
     columns = shape[1] if _is_sound_width(shape[1]) else 0
-    return _bad_input(columns, 1 if call.loss == LOGISTIC else target.width)
+    return _bad_input(columns, 1 if has_signs(call.loss) else target.width)
 
 
 @allocating_kernel
@@ -154,7 +154,7 @@ def _register(solver: Any) -> None:
         loss, name = LOSS_CODES[solver.__name__], "b" if "b" in given else "y"
         check_matrix_type(given["A"])
         check_type(name, given[name], *ARRAYS)
-        run = _solve_matrix if is_array(given[name], 2) and loss != LOGISTIC else _solve_vector
+        run = _solve_matrix if is_array(given[name], 2) and not has_signs(loss) else _solve_vector
         return lambda A, target, terms, options: run(
             borrowed(Call(loss, A, target, terms, options))
         )
