@@ -1,30 +1,31 @@
-"""Huber's automatic threshold: 1.345 robust standard deviations of the residuals that it gives."""
+"""Huber's automatic threshold: 1.345 robust standard deviations of the residuals that it gives.
+
+It is a root of the miss, which is the threshold that a solve's residuals ask for less the one that
+it used. The miss and the minimiser are both piecewise linear in the threshold.
+"""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.statistics import residual_histogram
 from adaagm_fast._linear.null_model import fill_norm, survey_null
 from adaagm_fast._losses.interface import VALUE
 from adaagm_fast._method.epochs import resume, start_over
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import CONVERGED
-from adaagm_fast._method.stopping import limit_iterations
+from adaagm_fast._method.status import CONVERGED, MAX_ITER
+from adaagm_fast._method.stopping import end_run, limit_iterations
 from adaagm_fast._metrics.diagonal import from_moments
 from adaagm_fast._model.model import Model
-from adaagm_fast._model.search import (
-    FIRST_DELTA,
-    LAST_DELTA,
-    LAST_MISS,
-    NULL_VALUE,
-    REFERENCE,
-    Search,
-)
+from adaagm_fast._model.search import NULL_VALUE, REFERENCE, Search
 
 # 1.345 gives 95% efficiency on normal noise, whose median size is 0.67449 standard deviations.
 PER_MEDIAN = 1.345 / 0.6744897501960817
@@ -37,11 +38,57 @@ _FLOOR = 1e-11
 # does not shrink with it.
 _RESOLUTION = 1e-7
 _MOST_CHANGE = 30.0  # in a round: after a larger fall, few rows would lie inside the threshold
-_MOST_STRETCH = 20.0
+# A step is at most this many misses, as there can be several roots, or this many earlier steps.
+_MOST_STRETCH, _GROWTH = 20.0, 4.0
+_TRUSTED = 100.0  # times the optimality: the sign of a smaller miss may be the solve's error
+_PINNED = 1e-3  # times tol: a bracket this narrow holds a jump of the miss, not a root
 ROUGH = 1e-3  # the loosest target while the threshold is still moving
 _FINER = 0.1  # times tol: the threshold is known less well than the residuals are
 _LEAST_THRESHOLD_TOL = 1e-11
-_MAX_ROUNDS = 100
+_MAX_ROUNDS = 200
+
+
+class Threshold:
+    """The search for one output's threshold. A value of 0 is not known yet."""
+
+    first: float  # from the null model's residuals
+    miss: float  # of the present threshold; 0 if that is within tol
+    last: float  # the one before it
+    last_miss: float
+    too_low: float  # a bracket of the root
+    too_high: float
+    # The first output's record holds these for all.
+    rounds: int
+    settled: bool
+
+
+_LAYOUT = layout(Threshold)
+
+
+@inlined
+def _threshold(search: Search, k: int) -> Threshold:
+    return fields(search.thresholds[k:])
+
+
+@portable
+def new_thresholds(delta: Array, automatic: bool) -> Array:
+    """A record for each output, or none if the threshold is given."""
+    records = np.zeros(len(delta) if automatic else 0, _LAYOUT)
+    for k in range(len(records)):
+        fields(records[k:]).first = delta[k]
+    return records
+
+
+@inlined
+def is_moving(search: Search) -> bool:
+    return len(search.thresholds) > 0 and not _threshold(search, 0).settled
+
+
+@inlined
+def unsettle(search: Search) -> None:
+    """The run goes on, and what it finds may change the residuals."""
+    if len(search.thresholds):
+        _threshold(search, 0).settled = False
 
 
 @kernel
@@ -84,57 +131,91 @@ def robust_thresholds(model: Model, slot: int) -> Array:
 
 
 @kernel
-def next_thresholds(delta: Array, wanted: Array, first: Array, memory: Array, tol: float) -> float:
-    """Move `delta` towards its fixed point by the secant rule, unless it is within `tol` of it.
-
-    Returns the largest relative miss.
-    """
-    worst = 0.0
+def _note_misses(search: Search, delta: Array, wanted: Array) -> float:
+    """Returns the largest relative miss, or 0 if all are within tol."""
+    tol, worst = larger(search.tol, _LEAST_THRESHOLD_TOL), 0.0
     for k in range(len(delta)):
-        wanted[k] = larger(wanted[k], _FLOOR * first[k])
-        worst = larger(worst, abs(wanted[k] - delta[k]) / larger(delta[k], _RESOLUTION * first[k]))
-    for k in range(len(delta) if worst > tol else 0):
-        miss, stretch = wanted[k] - delta[k], 1.0
-        if memory[LAST_DELTA, k] > 0.0:
-            secant = (memory[LAST_DELTA, k] - delta[k]) / (miss - memory[LAST_MISS, k])
-            stretch = smaller(secant, _MOST_STRETCH) if secant > 0.0 else 1.0
-        memory[LAST_DELTA, k], memory[LAST_MISS, k] = delta[k], miss
-        least = larger(delta[k] / _MOST_CHANGE, _FLOOR * first[k])
-        delta[k] = smaller(larger(delta[k] + stretch * miss, least), delta[k] * _MOST_CHANGE)
+        t = _threshold(search, k)
+        miss = larger(wanted[k], _FLOOR * t.first) - delta[k]
+        part = abs(miss) / larger(delta[k], _RESOLUTION * t.first)
+        if part > _TRUSTED * points(search.run).best_optimality:
+            t.too_low, t.too_high = (delta[k], t.too_high) if miss > 0.0 else (t.too_low, delta[k])
+        is_pinned = miss < 0.0 < t.too_high - t.too_low <= _PINNED * tol * delta[k]
+        t.miss = miss if part > tol and not is_pinned else 0.0
+        worst = larger(worst, part if t.miss else 0.0)
     return worst
 
 
+@inlined
+def _next_threshold(t: Threshold, delta: float) -> float:
+    """The secant rule, or bisection where that makes no headway."""
+    length = abs(t.miss)
+    if t.last:
+        moved, stretch = abs(delta - t.last), (t.last - delta) / (t.miss - t.last_miss)
+        most = larger(_MOST_STRETCH * length, _GROWTH * moved)
+        length = smaller(stretch * length, most) if stretch > 0.0 else larger(length, 2.0 * moved)
+    least = larger(delta / _MOST_CHANGE, _FLOOR * t.first)
+    proposed = smaller(larger(delta + math.copysign(length, t.miss), least), delta * _MOST_CHANGE)
+    is_working = t.too_low < proposed < t.too_high and abs(t.miss) < 0.5 * abs(t.last_miss)
+    if 0.0 < t.too_low < t.too_high and not is_working:
+        return math.sqrt(t.too_low * t.too_high)
+    return proposed
+
+
 @kernel
-def allow_for_rounding(delta: Array, search: Search) -> None:
+def _step(search: Search, delta: Array) -> None:
+    """Move the thresholds, and extrapolate the last two minimisers to the next start, `run.x`.
+
+    From the last one alone, most rows would start outside a threshold that has fallen far.
+    """
+    run, earlier, size = search.run, search.earlier_x, search.run.x.size // len(delta)
+    for k in range(len(delta)):
+        t, old, ahead = _threshold(search, k), delta[k], 0.0
+        if t.miss:
+            delta[k] = _next_threshold(t, old)
+            ahead = (delta[k] - old) / (old - t.last) if 0.0 < t.last != old else 0.0
+            t.last, t.last_miss = old, t.miss
+        for j in range(k * size, (k + 1) * size):
+            run.x[j] = run.best_x[j] + ahead * (run.best_x[j] - earlier[j])
+            earlier[j] = run.best_x[j] if t.miss else earlier[j]
+
+
+@kernel
+def _rescale(search: Search, delta: Array, totals: Array) -> None:
     """Keep the optimality within reach where a vanishing threshold shrinks the null gradient."""
     outputs, weight = search.outputs, search.norm.weight
     for k in range(len(delta)):
-        factor = larger(_RESOLUTION * outputs[FIRST_DELTA, k] / delta[k], 1.0)
+        factor = larger(_RESOLUTION * _threshold(search, k).first / delta[k], 1.0)
+        outputs[NULL_VALUE, k] = totals[k, VALUE]
         outputs[REFERENCE, k] *= factor
         for j in range(weight.shape[1]):
             weight[k, j] /= factor
 
 
+@kernel
+def _settle(search: Search) -> None:
+    _threshold(search, 0).settled = True
+    for k in range(len(search.thresholds)):
+        t = _threshold(search, k)
+        t.last = t.too_low = t.too_high = 0.0  # they would be stale if the run went on
+
+
 @portable
 def move_threshold(model: Model, search: Search) -> None:
     """Solve again with the threshold that the residuals ask for, until it stays."""
-    run, p, outputs = search.run, search.plan[0], search.outputs
-    s, tol = progress(run), larger(p["tol"], _LEAST_THRESHOLD_TOL)
-    target = float(_FINER * p["tol"])
-    wanted = robust_thresholds(model, int(points(run).best_slot))
-    miss = next_thresholds(model.delta, wanted, outputs[FIRST_DELTA], outputs, tol)
-    p["rounds"] += 1
-    if miss > tol:
+    run, shared, target = search.run, _threshold(search, 0), _FINER * search.tol
+    miss = _note_misses(search, model.delta, robust_thresholds(model, int(points(run).best_slot)))
+    if miss and shared.rounds == _MAX_ROUNDS:
+        limit_iterations(run, progress(run).nit)
+        end_run(run, MAX_ITER)
+    elif miss:
+        shared.rounds += 1
+        _step(search, model.delta)
         null = survey_null(model)
-        fill_norm(null, from_moments(model, null.moments), search.norm, outputs[REFERENCE])
-        allow_for_rounding(model.delta, search)
-        for k in range(model.shape.outputs):
-            outputs[NULL_VALUE, k] = null.totals[k, VALUE]
-        copy(run.best_x, run.x)
+        fill_norm(null, from_moments(model, null.moments), search.norm, search.outputs[REFERENCE])
+        _rescale(search, model.delta, null.totals)
         start_over(run, float(larger(target, ROUGH * smaller(miss * miss, 1.0))))
-        if p["rounds"] >= _MAX_ROUNDS:
-            limit_iterations(run, s.nit)
-    elif s.status == CONVERGED and points(run).best_optimality > target:
+    elif progress(run).status == CONVERGED and points(run).best_optimality > target:
         resume(run, search.norm, target)
     else:
-        p["moving"] = False
+        _settle(search)

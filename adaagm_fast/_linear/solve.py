@@ -7,11 +7,12 @@ from adaagm_fast._certificate.verdict import judge
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.huber_threshold import move_threshold
+from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, unsettle
 from adaagm_fast._linear.iterations import iterate
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import MAX_ITER, RUNNING
-from adaagm_fast._metrics.plan import KEEP, plan
+from adaagm_fast._method.status import CONVERGED, MAX_ITER, RUNNING
+from adaagm_fast._method.stopping import end_run
+from adaagm_fast._metrics.plan import KEEP
 from adaagm_fast._metrics.rebuild import Metrics, rebuild
 from adaagm_fast._model.model import Model, to_user, user_value
 from adaagm_fast._model.search import Search
@@ -31,10 +32,15 @@ def advance(
     if status == RUNNING:
         kind = iterate(model, search, metrics.active, until)
         return metrics if kind == KEEP else rebuild(model, search, metrics, kind, deadline)
-    if plan(search).moving and status != MAX_ITER:
+    if is_moving(search) and status != MAX_ITER:
         move_threshold(model, search)
         return metrics
-    return judge(model, search, metrics, deadline)
+    judged = judge(model, search, metrics, deadline)
+    if progress(search.run).status == RUNNING:
+        unsettle(search)
+    elif progress(search.run).status == CONVERGED and is_moving(search):
+        end_run(search.run, MAX_ITER)
+    return judged
 
 
 @portable

@@ -13,7 +13,7 @@ from adaagm_fast._compile.vectors import copy, larger
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
 from adaagm_fast._kernels.passes import survey
-from adaagm_fast._linear.huber_threshold import ROUGH, robust_thresholds
+from adaagm_fast._linear.huber_threshold import ROUGH, new_thresholds, robust_thresholds
 from adaagm_fast._linear.iterations import take_in
 from adaagm_fast._linear.null_model import (
     NULL_SLOT,
@@ -36,7 +36,7 @@ from adaagm_fast._metrics.plan import blank_plan, draw_up, note_build, plan, sec
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._model.model import IN_MEMORY, Model, Shape, from_user, measure, remove_class_means
 from adaagm_fast._model.problem import AUTOMATIC, Origin
-from adaagm_fast._model.search import FIRST_DELTA, NULL_VALUE, OUTPUT_ROWS, REFERENCE, Search
+from adaagm_fast._model.search import NULL_VALUE, OUTPUT_ROWS, REFERENCE, Search
 
 
 class Start(NamedTuple):
@@ -100,9 +100,9 @@ def _fill_identity(shape: Shape, origin: Origin, null: Null, paper: bool, metric
 
 
 @kernel
-def _note_null(delta: Array, null: Null, outputs: Array) -> None:
-    for k in range(len(delta)):
-        outputs[NULL_VALUE, k], outputs[FIRST_DELTA, k] = null.totals[k, VALUE], delta[k]
+def _note_null(null: Null, outputs: Array) -> None:
+    for k in range(len(null.totals)):
+        outputs[NULL_VALUE, k] = null.totals[k, VALUE]
 
 
 @portable
@@ -111,17 +111,28 @@ def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
     run = new_run(shape.outputs * size, settings, secant_pairs(shape), is_quadratic(shape.loss))
     norm = Norm(empty((shape.outputs, size)), empty((shape.outputs, size)), shape.columns)
     separating, outputs = zeros(shape.columns + 1), zeros((OUTPUT_ROWS, shape.outputs))
-    search = Search(run, norm, settings.tol, blank_plan(), blank_proof(), separating, outputs)
+    thresholds = new_thresholds(model.delta, start.automatic)
+    earlier_x = zeros(len(thresholds) * size)
+    search = Search(
+        run,
+        norm,
+        settings.tol,
+        blank_plan(),
+        blank_proof(),
+        thresholds,
+        earlier_x,
+        separating,
+        outputs,
+    )
     diagonal = from_moments(model, null.moments)
     fill_norm(null, diagonal, norm, outputs[REFERENCE])
-    _note_null(model.delta, null, outputs)
+    _note_null(null, outputs)
     draw_up(search, shape, model.l2, diagonal, solves)
     active = softened(model, diagonal, float(plan(search).data_share))
     if plan(search).minimum_norm or not settings.precondition:
         identity = zeros((2, size))
         _fill_identity(shape, model.origin, null, not settings.precondition, identity)
         active = diagonal_metric(identity[:1], identity[1:])
-    plan(search).moving = start.automatic
     target = first_target(model, search)
     set_target(run, larger(target, ROUGH) if start.automatic else target)
     return Solve(model, search, Metrics(active, diagonal, diagonal, integer_zeros(0), no_sums()))

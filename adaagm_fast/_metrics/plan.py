@@ -56,9 +56,6 @@ class Plan:
     older_optimality: float
     newer_count: float
     newer_optimality: float
-    tol: float
-    rounds: int
-    moving: bool
     solves: int  # those left on a path
     best_kind: int
     kind: int  # of the newest metric
@@ -143,7 +140,6 @@ def draw_up(search: Search, shape: Shape, l2: Array, diagonal: Metric, solves: i
     for j in range(shape.columns):
         free += l2[j] == 0.0
     p.quadratic, p.unpenalised, p.solves = is_quadratic(shape.loss), free > 0, solves
-    p.tol = search.tol
     p.minimum_norm = p.quadratic and free == shape.columns and shape.rows < shape.columns
     p.pass_cost, p.data_share = pass_cost(shape), data_share(shape, l2, diagonal.scale)
     vector_cost = _VECTOR_ENTRY + _PAIR_ENTRY * secant_pairs(shape)

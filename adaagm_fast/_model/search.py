@@ -9,8 +9,8 @@ from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.state import Run
 
 # The rows of `Search.outputs` after the two slots' values.
-NULL_VALUE, REFERENCE, FIRST_DELTA, LAST_DELTA, LAST_MISS = range(2, 7)
-OUTPUT_ROWS = 7
+NULL_VALUE, REFERENCE = 2, 3
+OUTPUT_ROWS = 4
 
 
 class Search(NamedTuple):
@@ -19,5 +19,7 @@ class Search(NamedTuple):
     tol: float
     plan: Array  # _metrics/plan.py
     proof: Array  # _certificate/verdict.py
+    thresholds: Array  # _linear/huber_threshold.py
+    earlier_x: Array  # the minimiser for an automatic threshold's last value
     separating: Array  # 1 for each column, then the intercept, that NO_MINIMISER's direction uses
     outputs: Array  # numbers that each output has: first its value at each slot's point

@@ -68,7 +68,7 @@ def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
     room = (
         10 * tol * median
         + 1e-9 * abs(problem.y - problem.offset).max()
-        + 1e-10 * (not problem.y.any())
+        + 1e-10 * (np.ptp(problem.y) == 0)
     )
     room += 1e-14 * (abs(problem.A) @ abs(x)).max()
     below, above = (
