@@ -54,9 +54,10 @@ class Attempt(NamedTuple):
 
 @portable
 def has_exact_factor(search: Search, metrics: Metrics) -> bool:
-    """A quadratic's Hessian never changes, so a sound factor from all the rows serves for good."""
+    """A quadratic's Hessian never changes, so a factor without a weak pivot serves as it is."""
     p, metric = plan(search), metrics.newest
-    return bool(p.quadratic and p.all_rows and metric.kind == FACTOR and metric.flaw == FLAWLESS)
+    is_sound = metric.kind == FACTOR and metric.flaw == FLAWLESS and not metric.weak.counts.size
+    return bool(p.quadratic and p.all_rows and is_sound)
 
 
 @portable
@@ -68,6 +69,8 @@ def _build(model: Model, search: Search, old: Metrics, recipe: Recipe, deadline:
         and p.kind == FACTOR
         and count_places(recipe.place, LEFT_OUT) == 0
     )
+    if is_same and p.resolving:
+        return old
     if not is_same:
         sums = add_up(model, recipe, old.sums, old.diagonal, deadline)
     if sums.products.size:
@@ -127,11 +130,11 @@ def _by_factor(model: Model, search: Search, old: Attempt, rung: int, deadline: 
     elif is_proof:
         dual_gaps(model, search, recipe, built, gaps, step)
         is_infeasible = gaps[0] == math.inf
+        is_lost = metric.flaw == UNRESOLVED
         if not _null_is_harmless(model, search, metric, TIGHT):
             is_weak = True
-            if rows < shape.rows or not _null_is_harmless(model, search, metric, LOOSE):
-                _give_up(gaps)
-        if metric.flaw == UNRESOLVED:
+            is_lost |= rows < shape.rows or not _null_is_harmless(model, search, metric, LOOSE)
+        if is_lost:
             _give_up(gaps)
     else:
         copy(search.run.best_gradient, step)

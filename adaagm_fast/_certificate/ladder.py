@@ -21,8 +21,8 @@ from adaagm_fast._compile.vectors import larger
 from adaagm_fast._kernels.columns import count_entries
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
 from adaagm_fast._losses.registry import couples_outputs
-from adaagm_fast._metrics.costs import ROW, Price, pass_cost
-from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, price_of
+from adaagm_fast._metrics.costs import ROW, pass_cost
+from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, factor_price, price_of
 from adaagm_fast._metrics.metric import LEAST_CURVATURE
 from adaagm_fast._metrics.plan import spent
 from adaagm_fast._metrics.rebuild import Metrics
@@ -32,7 +32,6 @@ from adaagm_fast._model.search import Search
 PENALTY, FEW_ROWS, MANY_ROWS, ALL_ROWS, FULL_COLUMNS, NO_RUNG = range(6)
 
 _SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and nanoseconds more
-_LEAST_CAP = 2**24  # numbers that a proof's factor may hold, or half the matrix's if that is more
 # The first bound is about rows / (sample - columns) times the gap, which is far within tol.
 _FEW, _SPARE, _MANY = 1.25, 32, 12
 _FULL_SHARE, _MOST_FULL = 64, 512  # a column is full if one row in so many stores it
@@ -41,13 +40,6 @@ _FULL_SHARE, _MOST_FULL = 64, 512  # a column is full if one row in so many stor
 @inlined
 def budget(search: Search) -> float:
     return _SOLVES * spent(search) + _ALWAYS
-
-
-@kernel
-def cost(shape: Shape, price: Price, rows: float) -> float:
-    """Infinite if the factor does not fit."""
-    fits = price.stored <= larger(_LEAST_CAP, shape.entries // 2)
-    return price.fixed + rows * price.row if fits else math.inf
 
 
 @kernel
@@ -112,7 +104,8 @@ def full_places(model: Model, search: Search, metrics: Metrics) -> Array:
         count_entries(model.data, (counts,))
     _add_fullest(search, shape, model.l2, counts, place)
     _number_heavy(place)
-    if 0 < 2 * place[shape.columns] * shape.columns <= larger(_LEAST_CAP, shape.entries):
+    heavy = place[shape.columns] + 1
+    if heavy > 1 and factor_price(shape, heavy, 1, False).fixed < math.inf:
         _keep_light(complete_places(model, metrics), place)
         _number_heavy(place)
     return place
@@ -157,7 +150,7 @@ def places_for(model: Model, search: Search, metrics: Metrics, rung: int) -> Arr
 @portable
 def rung_cost(shape: Shape, place: Array, rung: int) -> float:
     price = price_of(shape, place, couples_outputs(shape.loss))
-    return cost(shape, price, rows_for(shape, place.size, rung))
+    return price.fixed + rows_for(shape, place.size, rung) * price.row
 
 
 @portable

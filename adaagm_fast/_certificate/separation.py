@@ -193,10 +193,13 @@ def _pin_down(
         _project(model, metrics, recipe, direction, deadline)
         if not _scaled_length(search.norm.weight, direction) > TIGHT * before:
             return False
+        # A projection can turn the candidate round, where columns cancel.
+        if not _helps(_moves(model, search, direction, TIGHT)):
+            _free_part(model.l2, -1.0, direction, direction)
+            if not _helps(_moves(model, search, direction, TIGHT)):
+                return False
         if _separates(model, search, direction):
             return True
-        if not _helps(_moves(model, search, direction, TIGHT)):
-            return False
         _free_part(model.l2, _MAGNIFY, direction, direction)
     return False
 

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.vectors import larger
 from adaagm_fast._model.model import Shape
 
 DENSE_ENTRY, SPARSE_ENTRY, ROW = 0.4, 1.0, 4.0  # in a pass
@@ -13,14 +14,14 @@ _FURTHER_OUTPUT = 0.3  # of the first output's cost for an entry
 _CHOLESKY, _SQUARE_ENTRY = 0.012, 3.0  # times h^3 and h^2
 NEGLIGIBLE = 2e5  # a cost that no caller notices
 _MOST_FACTORED = 4096  # LAPACK cannot be interrupted, and takes under a second for this size
+_LEAST_CAP = 2**24  # numbers that a factor may hold, or half the matrix's if that is more
 
 
 class Price(NamedTuple):
     """Of a factored metric."""
 
-    fixed: float  # infinite if it is too large to factor
+    fixed: float  # infinite if it is too large
     row: float  # for each row that is drawn
-    stored: float  # the numbers that it holds
 
 
 @inlined
@@ -30,5 +31,7 @@ def pass_cost(shape: Shape) -> float:
 
 
 @inlined
-def factoring_cost(size: float) -> float:
-    return size * size * (_CHOLESKY * size + _SQUARE_ENTRY) if size <= _MOST_FACTORED else math.inf
+def factoring_cost(shape: Shape, size: float, stored: float) -> float:
+    """For each copy of that size, where all of them hold `stored` numbers."""
+    fits = size <= _MOST_FACTORED and stored <= larger(_LEAST_CAP, shape.entries // 2)
+    return size * size * (_CHOLESKY * size + _SQUARE_ENTRY) if fits else math.inf

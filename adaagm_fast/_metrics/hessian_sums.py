@@ -61,7 +61,9 @@ def factor_price(shape: Shape, heavy: int, light: int, coupled: bool) -> Price:
     size = float(heavy * shape.outputs if coupled else heavy)
     coupling = size * shape.columns if light else 0.0
     fixed = (
-        factoring_cost(size) + DENSE_PRODUCT * size * size * light + ROW * (coupling + shape.rows)
+        factoring_cost(shape, size, copies * (size * size + coupling))
+        + DENSE_PRODUCT * size * size * light
+        + ROW * (coupling + shape.rows)
     )
     length = shape.entries / shape.rows + 1.0
     row, scattered = gathering_cost(size), SCATTERED_PRODUCT * smaller(length, size + 1.0) ** 2
@@ -71,7 +73,7 @@ def factor_price(shape: Shape, heavy: int, light: int, coupled: bool) -> Price:
         row += SPARSE_ENTRY * length
     if shape.access == PRODUCTS:
         fixed, row = fixed + size * pass_cost(shape), 0.0
-    return Price(copies * fixed, copies * (row + _FETCH), copies * (size * size + coupling))
+    return Price(copies * fixed, copies * (row + _FETCH))
 
 
 @portable

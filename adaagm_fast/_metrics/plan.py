@@ -35,7 +35,6 @@ _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well condit
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
-_LEAST_CAP, _CAP_SHARE = 2**22, 16  # a metric's entries: this many, or this part of the matrix's
 
 KEEP = -1
 
@@ -105,10 +104,8 @@ def _uses(p: Plan) -> float:
 
 @kernel
 def _adopt_price(search: Search, shape: Shape, kind: int, price: Price) -> None:
-    p, several = plan(search), distinct_curvatures(shape.loss, shape.outputs) > 1
-    cap = larger(_LEAST_CAP, shape.entries / _CAP_SHARE) * (2.0 if several else 1.0)
-    fits = price.stored <= cap and shape.access != PRODUCTS
-    p.best_kind, p.fixed_cost, p.row_cost = kind, price.fixed if fits else math.inf, price.row
+    p = plan(search)
+    p.best_kind, p.fixed_cost, p.row_cost = kind, price.fixed, price.row
     p.least_rows = shape.rows
 
 
@@ -119,7 +116,7 @@ def _plan_factor(search: Search, shape: Shape, heavy: int) -> None:
     rows = larger(_ROWS_PER_COLUMN * heavy, _SAMPLE_PASSES * p.pass_cost / p.row_cost)
     rows *= smaller(p.solves, _PATH_SAMPLE)
     pays = p.quadratic and shape.rows * p.row_cost <= _EXACT_PASSES * p.pass_cost * _uses(p)
-    if not (light or pays or 2 * rows > shape.rows):
+    if not (light or pays or shape.access == PRODUCTS or 2 * rows > shape.rows):
         p.least_rows = rows
 
 
@@ -151,7 +148,7 @@ def draw_up(search: Search, shape: Shape, l2: Array, diagonal: Metric, solves: i
         unexplained += search.outputs[NULL_VALUE, k] - 0.5 * search.outputs[REFERENCE, k] ** 2
     p.correlated = unexplained < 0.0
 
-    if shape.rows < shape.columns:
+    if shape.rows < shape.columns and (shape.access == IN_MEMORY or p.minimum_norm):
         _adopt_price(search, shape, ROW_SPACE, row_space_price(shape))
     else:
         p.unsplit = shape.sparse and shape.access == IN_MEMORY and shape.columns > _ALL_HEAVY

@@ -139,7 +139,7 @@ def refactor(
 ) -> Metrics:
     """The factor of an `earlier` solve of a path, for this model's penalty."""
     shape, kind, sums = model.shape, plan(earlier).kind, old.sums
-    has_places = old.place.size > 0 and shape.rows >= shape.columns
+    has_places = old.place.size > 0 and plan(search).best_kind == FACTOR
     inherit(search, shape, earlier, old.place[shape.columns] + 1 if has_places else 0)
     if plan(earlier).resolving:
         return metrics

@@ -35,9 +35,11 @@ _PANEL = 512  # columns copied at a time
 @kernel
 def row_space_price(shape: Shape) -> Price:
     n, copies = float(shape.rows), distinct_curvatures(shape.loss, shape.outputs)
-    fixed = copies * factoring_cost(n) if shape.access == IN_MEMORY else math.inf
+    fixed = (
+        copies * factoring_cost(shape, n, copies * n * n) if shape.access == IN_MEMORY else math.inf
+    )
     row = SPARSE_ENTRY / 4 * shape.entries if shape.sparse else DENSE_PRODUCT * n * shape.columns
-    return Price(fixed, row + shape.columns, copies * n * n)
+    return Price(fixed, row + shape.columns)
 
 
 @kernel
