@@ -2,6 +2,9 @@
 
 They take arrays, sparse matrices and DataFrames, in any units. Float64 and float32 arrays and CSR
 matrices are read in place. Coefficients and predictions are always float64.
+
+Each accepts its namesake's arguments. Those that only choose an algorithm have no effect, and one
+that asks for a model which cannot be fitted here is refused by `fit`.
 """
 
 from __future__ import annotations
@@ -15,7 +18,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from adaagm_fast._api.docstrings import documented
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
+from adaagm_fast._validation.arguments import as_flag
 from adaagm_fast._validation.extras import require
+from adaagm_fast._validation.labels import encode
 from adaagm_fast._validation.rules import as_number, as_numbers, as_weights
 
 try:
@@ -26,11 +31,13 @@ except ImportError:
     require("sklearn", "sklearn")
     raise
 
-from adaagm_fast._api.estimators import LinearEstimator, product
+from adaagm_fast._api.estimators import LinearEstimator, product, with_defaults
 
 __all__ = ["HuberRegressor", "LogisticRegression", "Ridge"]
 
 _THRESHOLD_IN_SCALES = 1.345
+_EPSILON = 1.35  # scikit-learn's rounding of the same number
+_NEVER = -750.0  # a score whose exponential is 0. Infinity would upset those who calibrate scores
 # scikit-learn requires weighted and repeated samples to give the same predictions to seven digits.
 # This costs about a quarter more iterations than the solvers' default.
 _TIGHT_TOL = 1e-10
@@ -49,17 +56,19 @@ _documented = documented(shared=_SHARED)
 
 
 @_documented
+@with_defaults
 class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
     """Least squares with a ridge penalty: the model of `sklearn.linear_model.Ridge`.
-
-    There is one solver and `X` is never changed, so there is no `solver`, `random_state` or
-    `copy_X`. Nor is there `positive`.
 
     Parameters
     ----------
     alpha : float or array_like of shape (n_targets,)
         Adds ``alpha * sum(coef_**2)`` to the sum of squared residuals. It may be 0.
     {shared}
+    copy_X, solver, random_state
+        No effect: there is one solver, and `X` is never changed.
+    positive : False
+        True is refused.
 
     Attributes
     ----------
@@ -82,12 +91,16 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
         max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         parallel: bool = False,
+        copy_X: bool = True,
+        solver: str = "auto",
+        positive: bool = False,
+        random_state: Any = None,
     ) -> None:
-        self.alpha, self.fit_intercept = alpha, fit_intercept
-        self.tol, self.max_iter = tol, max_iter
-        self.warm_start, self.parallel = warm_start, parallel
+        self._store(locals())
 
     def _penalties(self, targets: int) -> NDArray[np.float64]:
+        if as_flag("positive", self.positive):
+            raise self._unsupported("positive", "its coefficients have no bounds")
         alpha = as_numbers("alpha", self.alpha)
         if alpha.shape not in ((), (1,), (targets,)):
             raise ValueError(
@@ -120,15 +133,17 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
 
 
 @_documented
+@with_defaults
 class LogisticRegression(ClassifierMixin, LinearEstimator):
     """The model of `sklearn.linear_model.LogisticRegression` with its default L2 penalty.
 
-    Three or more classes get the multinomial model. There is no L1 or elastic-net penalty, and no
-    `solver`. A class whose samples all have zero weight is left out of `classes_`, as if they
-    had been dropped.
+    Three or more classes get the multinomial model. A class whose samples all have zero weight
+    stays in `classes_` with a probability of 0, and the others are fitted as if it were absent.
 
     Parameters
     ----------
+    penalty : "l2" or None
+        None means no penalty, whatever `C` is. An L1 part is refused, here and in `l1_ratio`.
     C : float
         The inverse of the penalty's strength. ``numpy.inf`` means no penalty.
     alpha : float, optional
@@ -136,6 +151,10 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
     class_weight : dict or "balanced", optional
         A factor on the sample weights of each class. "balanced" gives all classes the same total.
     {shared}
+    dual, intercept_scaling, random_state, solver, verbose, n_jobs
+        No effect.
+    multi_class : str
+        With three or more classes "ovr" is refused; use ``OneVsRestClassifier``.
 
     Attributes
     ----------
@@ -153,6 +172,7 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
 
     def __init__(
         self,
+        penalty: str | None = "l2",
         *,
         C: float = 1.0,
         alpha: float | None = None,
@@ -162,13 +182,24 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
         max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         parallel: bool = False,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        intercept_scaling: float = 1,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        multi_class: str = "auto",
+        verbose: int = 0,
+        n_jobs: int | None = None,
     ) -> None:
-        self.C, self.alpha = C, alpha
-        self.class_weight, self.fit_intercept = class_weight, fit_intercept
-        self.tol, self.max_iter = tol, max_iter
-        self.warm_start, self.parallel = warm_start, parallel
+        self._store(locals())
 
     def _penalty(self) -> float:
+        if self.penalty in (None, "none"):
+            return 0.0
+        if self.l1_ratio not in (0, None):
+            raise self._unsupported("l1_ratio", "it has only the L2 penalty")
+        if self.penalty not in ("l2", "elasticnet", "deprecated"):  # scikit-learn's own default
+            raise self._unsupported("penalty", "it has only the L2 penalty")
         if self.alpha is None:
             return 0.0 if math.inf == self.C else 1.0 / as_number("C", self.C, positive=True)
         if self.C != 1.0:
@@ -197,12 +228,25 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
         l2 = self._penalty()
         X, y = self._training_data(X, y)
         check_classification_targets(y)
-        source = self._source(X, y, "logistic", l2, self._weights(y, sample_weight))
-        outputs = source.shape.outputs
-        result = self._solve(X, source, self._last_fit(outputs, X.shape[1]))
-        self.classes_, self.n_iter_ = result.classes, np.array([result.nit])
-        self.coef_ = np.ascontiguousarray(np.atleast_2d(result.x.T))
-        self.intercept_ = np.full(outputs, result.intercept)
+        classes, codes = encode(y)
+        if self.multi_class == "ovr" and len(classes) > 2:
+            raise self._unsupported("multi_class", "wrap it in a OneVsRestClassifier")
+        weights = self._weights(y, sample_weight)
+        present = np.bincount(codes, as_weights(1.0 if weights is None else weights, len(y))) > 0
+        # A row of scores for each class: its coefficients, then its intercept.
+        scores, nit = np.zeros((len(classes), X.shape[1] + 1)), 0
+        scores[~present, -1] = _NEVER
+        if present.sum() > 1 or present.all():
+            source = self._source(X, y, "logistic", l2, weights)
+            result = self._solve(X, source, self._last_fit(source.shape.outputs, X.shape[1]))
+            # Of two classes only the difference was fitted.
+            shares = np.ones(1) if source.is_matrix else np.array([-0.5, 0.5])
+            scores[present, :-1] = shares[:, None] * result.x.T
+            scores[present, -1], nit = shares * result.intercept, result.nit
+        if len(classes) == 2:
+            scores = scores[1:] - scores[:1]
+        self.classes_, self.n_iter_ = classes, np.array([nit])
+        self.coef_, self.intercept_ = scores[:, :-1].copy(), scores[:, -1].copy()
         return self
 
     def decision_function(self, X: Any) -> NDArray[np.float64]:
@@ -231,6 +275,7 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
 
 
 @_documented
+@with_defaults
 class HuberRegressor(RegressorMixin, LinearEstimator):
     """Linear regression that resists outliers in `y`, by `adaagm_fast.huber`.
 
@@ -247,6 +292,8 @@ class HuberRegressor(RegressorMixin, LinearEstimator):
     alpha : float
         The penalty, as in `Ridge`, which this model equals when no residual is beyond `delta`.
     {shared}
+    epsilon : 1.35
+        Other values are refused; set `delta`.
 
     Attributes
     ----------
@@ -277,14 +324,15 @@ class HuberRegressor(RegressorMixin, LinearEstimator):
         max_iter: int = DEFAULT_MAX_ITER,
         warm_start: bool = False,
         parallel: bool = False,
+        epsilon: float = _EPSILON,
     ) -> None:
-        self.delta, self.alpha, self.fit_intercept = delta, alpha, fit_intercept
-        self.tol, self.max_iter = tol, max_iter
-        self.warm_start, self.parallel = warm_start, parallel
+        self._store(locals())
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> HuberRegressor:
         """Fit to `y`, of shape (n_samples,), and return the estimator."""
         alpha = as_number("alpha", self.alpha)
+        if self.epsilon not in (_EPSILON, _THRESHOLD_IN_SCALES):
+            raise self._unsupported("epsilon", "give the threshold as delta, in the units of y")
         X, y = self._training_data(X, y, y_numeric=True)
         source = self._source(X, y, "huber", alpha, sample_weight, self.delta)
         result = self._solve(X, source, self._last_fit(1, X.shape[1]))

@@ -12,7 +12,9 @@ import scipy.sparse
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import exceptions, linear_model
+from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine
+from sklearn.ensemble import BaggingClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -92,12 +94,68 @@ def test_class_weights_multiply_sample_weights():
     assert_same_fit(by_class, LogisticRegression().fit(X, y, WEIGHTS * np.where(y == "a", 4, 1)))
 
 
-def test_a_class_without_weight_is_dropped():
+@pytest.mark.parametrize("absent", ["b", "ac", "d", "abc"])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_classes_without_weight_keep_their_place_and_change_no_other(absent, fit_intercept):
+    y = np.where(np.arange(len(X)) % 7, LABELS["multinomial"], "d")
+    kept, columns = ~np.isin(y, list(absent)), ~np.isin(list("abcd"), list(absent))
+    model = LogisticRegression(class_weight="balanced", fit_intercept=fit_intercept)
+    weighted = clone(model).fit(X, y, kept)
+    expected = np.zeros((len(X), 4))
+    expected[:, columns] = model.fit(X[kept], y[kept]).predict_proba(X) if columns.sum() > 1 else 1
+    assert weighted.classes_.tolist() == list("abcd")
+    assert_allclose(weighted.predict_proba(X), expected, atol=1e-6)
+    assert np.isfinite(weighted.decision_function(X)).all()
+
+
+def test_a_class_without_weight_leaves_the_coefficients_of_the_others():
     y = LABELS["multinomial"]
     weighted = LogisticRegression(class_weight="balanced").fit(X, y, y != "b")
     dropped = LogisticRegression(class_weight="balanced").fit(X[y != "b"], y[y != "b"])
-    assert weighted.classes_.tolist() == ["a", "c"]
-    assert_same_fit(weighted, dropped)
+    assert_allclose(weighted.coef_[2:] - weighted.coef_[:1], dropped.coef_, atol=1e-5)
+    assert_allclose(weighted.intercept_[2] - weighted.intercept_[0], dropped.intercept_, atol=1e-5)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_bagging_draws_that_miss_a_rare_class(classes):
+    y = np.where(np.arange(len(X)) < 1, 9, (TARGETS[:, 0] > 2) * (classes - 2))
+    model = BaggingClassifier(LogisticRegression(), 10, random_state=0).fit(X, y)
+    assert any(0 not in drawn for drawn in model.estimators_samples_)
+    assert model.predict_proba(X).shape == (len(X), classes)
+    assert model.score(X, y) > 0.7
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_every_argument_of_the_namesake_is_accepted(estimator):
+    theirs = getattr(linear_model, estimator.__name__)().get_params()
+    del theirs["tol"], theirs["max_iter"]
+    chosen = {"solver": "saga", "random_state": 3, "n_jobs": -1, "verbose": 1, "copy_X": False}
+    theirs |= {name: value for name, value in chosen.items() if name in theirs}
+    y = target_for(estimator)
+    assert_same_fit(estimator(**theirs).fit(X, y), estimator().fit(X, y), atol=0)
+
+
+def test_one_against_the_rest_is_refused_where_it_is_another_model():
+    LogisticRegression(multi_class="ovr").fit(X, LABELS["binary"])
+    with pytest.raises(ValueError, match="cannot fit multi_class='ovr'"):
+        LogisticRegression(multi_class="ovr").fit(X, LABELS["multinomial"])
+
+
+def test_no_penalty_overrides_c():
+    y = LABELS["binary"]
+    unpenalised = LogisticRegression(C=np.inf).fit(X, y)
+    assert_same_fit(LogisticRegression(None, C=0.01).fit(X, y), unpenalised, atol=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_frame_with_sparse_dummies_is_not_made_dense(estimator):
+    """scikit-learn warns when it does that."""
+    frame = pd.DataFrame({"size": X[:, 0], "shop": np.arange(len(X)) % 9})
+    frame, y = pd.get_dummies(frame, columns=["shop"], sparse=True), target_for(estimator)
+    model, dense = estimator().fit(frame, y), frame.to_numpy(float)
+    assert model.feature_names_in_.tolist() == list(frame)
+    assert model.score(frame, y) == pytest.approx(estimator().fit(dense, y).score(dense, y))
 
 
 def test_huber_is_statsmodels_robust_fit():
@@ -185,6 +243,10 @@ def test_a_failed_fit_warns_once_in_the_estimators_terms(category):
     [
         (Ridge(alpha=-1.0), "alpha must be finite and not negative"),
         (Ridge(alpha=[1.0, 2.0]), "alpha has shape"),
+        (Ridge(positive=True), "cannot fit positive=True"),
+        (HuberRegressor(epsilon=2.0), "cannot fit epsilon=2.0"),
+        (LogisticRegression("l1"), "cannot fit penalty='l1'"),
+        (LogisticRegression(l1_ratio=0.5), "cannot fit l1_ratio=0.5"),
         (Ridge(tol=-1.0), "tol must be"),
         (HuberRegressor(delta=0.0), "delta must be finite and positive"),
         (LogisticRegression(C=2.0, alpha=2.0), "C and alpha both"),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -12,14 +13,16 @@ from numpy.typing import NDArray
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import assert_all_finite
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
+from adaagm_fast._api.docstrings import Documented
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.result import MESSAGES, ConvergenceWarning, Result, describe_failure
 from adaagm_fast._method.status import Status
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Options, Terms, as_flag
+from adaagm_fast._validation.containers import unwrap
 from adaagm_fast._validation.rules import as_options
 
 _DTYPES = [np.float64, np.float32]
@@ -38,16 +41,40 @@ class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either package's ConvergenceWarning catches it."""
 
 
+def with_defaults(estimator: Documented) -> Documented:
+    """Let the class hold its defaults, for pickles and subclasses older than an argument."""
+    for name, parameter in inspect.signature(estimator).parameters.items():  # type: ignore[arg-type]
+        setattr(estimator, name, parameter.default)
+    return estimator
+
+
 class LinearEstimator(BaseEstimator):
     """Coefficients and intercepts, fitted by a solver and stored in scikit-learn's layout."""
 
-    fit_intercept: bool
-    tol: float
-    max_iter: int
-    warm_start: bool
-    parallel: bool
     coef_: NDArray[np.float64]
     intercept_: Any
+
+    if TYPE_CHECKING:  # the arguments that `_store` sets
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """From the constructor's `locals()`."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+
+    def _unsupported(self, name: str, advice: str) -> ValueError:
+        model = f"{type(self).__name__} cannot fit {name}={getattr(self, name)!r}"
+        return ValueError(f"{model}: {advice}")
+
+    def _validated(self, X: Any, *y: Any, reset: bool, **checks: Any) -> Any:
+        """scikit-learn itself would make a frame dense if one of its columns is."""
+        matrix = unwrap(X)
+        if matrix is X:
+            return validate_data(self, X, *y, reset=reset, dtype=_DTYPES, **checks)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return (check_X_y if y else check_array)(
+            matrix, *y, dtype=_DTYPES, estimator=self, **checks
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -57,8 +84,8 @@ class LinearEstimator(BaseEstimator):
     def _training_data(self, X: Any, y: Any, **checks: bool) -> tuple[Any, NDArray[Any]]:
         # The solver's first pass finds NaN in X, so a pass for that alone is saved.
         formats = ["csr", "csc", "coo"]
-        return validate_data(
-            self, X, y, accept_sparse=formats, dtype=_DTYPES, ensure_all_finite=False, **checks
+        return self._validated(
+            X, y, reset=True, accept_sparse=formats, ensure_all_finite=False, **checks
         )
 
     def _source(self, X: Any, y: Any, loss: str, l2: float, weight: Any, delta: Any = None) -> Any:
@@ -93,7 +120,7 @@ class LinearEstimator(BaseEstimator):
 
     def _scores(self, X: Any) -> NDArray[np.float64]:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        X = self._validated(X, reset=False, accept_sparse="csr")
         return product(X, self.coef_.T) + self.intercept_
 
 

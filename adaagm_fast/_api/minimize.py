@@ -85,7 +85,10 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([1., 2.]))
     """
-    options = gather(Options, locals())
+    return run_to_end(fun, args, jac, gather(Options, locals())).result()
+
+
+def run_to_end(fun: Any, args: Any, jac: Any, options: Options) -> MonitoredRun:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.60}")
     if jac is not True and not callable(jac):
@@ -98,7 +101,7 @@ def minimize(
         (_run_compiled if compiled else _run_in_python)(run, fun, gradient, args)
     finally:
         run.monitor.close()
-    return run.result()
+    return run
 
 
 def _run_in_python(run: MonitoredRun, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:

@@ -7,10 +7,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from adaagm_fast._api.minimize import minimize
+from adaagm_fast._api.minimize import run_to_end
 from adaagm_fast._api.result import Result
 from adaagm_fast._validation.arguments import Options
 
@@ -37,14 +38,14 @@ def scipy_method(
     hess, hessp
         Not used; giving one warns, as it does with SciPy's own first-order methods.
     bounds, constraints
-        Refused with a `ValueError`.
+        Refused with a `ValueError`, but for bounds that are all None or infinite.
     **options
         SciPy's ``tol``, ``maxiter`` and ``disp``, and every option of `minimize`.
 
     Returns
     -------
     OptimizeResult
-        What `minimize` returns.
+        What `minimize` returns, with SciPy's ``jac`` and ``njev``.
 
     Examples
     --------
@@ -55,8 +56,8 @@ def scipy_method(
     >>> scipy.optimize.minimize(fun, [0.0], jac=True, method=scipy_method).x.round(5)
     array([2.])
     """
-    if bounds is not None:
-        raise ValueError("scipy_method cannot handle bounds; use method='L-BFGS-B'")
+    if bounds is not None and not _are_infinite(bounds):
+        raise ValueError("scipy_method cannot handle finite bounds; use method='L-BFGS-B'")
     if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
         raise ValueError("scipy_method cannot handle constraints; use method='SLSQP'")
     if hess is not None or hessp is not None:
@@ -74,10 +75,18 @@ def scipy_method(
     if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", None):
         # SciPy splits a function given with jac=True. Whole again, an @njit one stays compiled.
         fun, jac = getattr(fun, "fun"), True  # noqa: B009
-    result = minimize(fun, x0, args, jac=jac, callback=_adapted(callback), **known)
+    run = run_to_end(fun, args, jac, Options(x0, callback=_adapted(callback), **known))
+    result = run.result()
+    gradient = run.best_gradient() if np.isfinite(result.fun) else np.full_like(result.x, np.nan)
+    result.update(jac=gradient, njev=result.nfev)
     if display:
         print(result)
     return result
+
+
+def _are_infinite(bounds: Any) -> bool:
+    pairs = np.broadcast(bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
+    return all(lower in (None, -np.inf) and upper in (None, np.inf) for lower, upper in pairs)
 
 
 def _adapted(callback: Any) -> Any:

@@ -58,9 +58,9 @@ def as_gradient(gradient: Any, size: int) -> Array:
             raise TypeError("the gradient must be an array of real numbers, not None")
         gradient = as_floats("gradient", as_array("gradient", gradient)).astype(FLOAT64)
     if gradient.shape != (size,):
-        if gradient.ndim or size != 1:
+        if gradient.size != size or gradient.squeeze().ndim > 1:  # SciPy takes a row or a column
             raise gradient_shape_error(gradient.shape, size)
-        gradient = gradient.reshape(1)
+        gradient = gradient.reshape(size)
     return gradient if gradient.flags.carray else gradient.copy()
 
 
@@ -108,6 +108,9 @@ class MonitoredRun:
         return warn_of_failure(
             new_result(outcome(self.handle, x), x, 0.0, math.inf, self.monitor, {})
         )
+
+    def best_gradient(self) -> Array:
+        return self._point(take_apart(self.handle)[0].best_gradient)
 
     def _point(self, vector: Array) -> Array:
         return vector[: len(self.x)].copy()

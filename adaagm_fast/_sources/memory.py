@@ -98,7 +98,7 @@ class MemorySource(Source):
         code, matrix, terms = loss_code(loss), as_matrix(A), convert(terms)
         found, target = read_target(matrix, y, code, terms, name)
         check_some_weight(terms.sample_weight.values)
-        self.classes, self.column_names, address = None, getattr(A, "columns", None), 0
+        self.classes, address = None, 0
         if found is not None:
             self.classes = weighted_labels(found, target, terms.sample_weight.values)
             check_classes(found, self.classes, matrix.rows)

@@ -61,6 +61,11 @@ def missing_error(name: str, where: str, spelling: object) -> ValueError:
     return ValueError(f"{name} has a missing value ({spelling}) at {where}; drop or fill it")
 
 
+def check_collected(name: str, value: Any) -> None:
+    if type(value).__name__ == "LazyFrame":
+        raise ValueError(f"{name} is a LazyFrame, which holds no data yet; pass {name}.collect()")
+
+
 def as_array(name: str, value: Any) -> NDArray[Any]:
     """A plain array of any dtype, without what NumPy would drop or invent on the way."""
     if type(value) is np.ndarray:
@@ -70,6 +75,7 @@ def as_array(name: str, value: Any) -> NDArray[Any]:
         raise missing_error(name, where, "masked")
     if scipy.sparse.issparse(value):
         raise ValueError(f"{name} must be dense, not a sparse matrix; pass {name}.toarray()")
+    check_collected(name, value)
     is_list = isinstance(value, list | tuple)
     if is_list and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, value))):
         for i, item in enumerate(value):

@@ -17,7 +17,7 @@ from adaagm_fast._validation.arguments import Numbers
 from adaagm_fast._validation.arrays import as_floats, is_missing, missing_error
 from adaagm_fast._validation.rules import as_numbers
 
-# More different labels than this are taken for measurements if they are fractions or seldom repeat.
+# Labels with fractions are taken for measurements if there are more than this, or few repeats.
 _MANY_CLASSES = 50
 
 
@@ -84,11 +84,10 @@ def recode(found: NDArray[Any], codes: NDArray[Any], classes: NDArray[Any]) -> N
 
 
 def check_discrete(found: NDArray[Any], rows: int) -> None:
-    if len(found) <= 2 or found.dtype.kind not in "iuf":
+    """Whole numbers are always labels, however few rows each has."""
+    if len(found) <= 2 or found.dtype.kind != "f" or (found == np.round(found)).all():
         return
-    many, seldom_repeat = len(found) > _MANY_CLASSES, 2 * len(found) > rows
-    fractions = bool((found != np.round(found)).any())
-    if many + seldom_repeat + fractions >= 2:
+    if len(found) > _MANY_CLASSES or 2 * len(found) > rows:
         raise ValueError(
             f"y looks continuous: it has {len(found)} different values in {rows} rows. Use "
             "least_squares or huber for measurements, or pass class labels as text"

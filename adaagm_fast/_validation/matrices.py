@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.sparse import ONES, PLAIN, Sparse
 from adaagm_fast._kernels.structure import all_ones
 from adaagm_fast._validation.arrays import as_array, as_floats, non_finite_error, read_only
+from adaagm_fast._validation.containers import from_dense_frame, is_frame
 from adaagm_fast._validation.csr import Csr
 from adaagm_fast._validation.limits import check_shape
 from adaagm_fast._validation.sparse import checked_csr
@@ -30,10 +30,7 @@ def as_matrix(A: Any) -> Matrix:
             return _sparse(A, "csr")
         if scipy.sparse.issparse(A):
             return _sparse(A, A.format)
-        pandas = sys.modules.get("pandas")
-        if pandas is not None and isinstance(A, pandas.DataFrame):
-            return _from_frame(A, pandas)
-        A = as_array("A", A)
+        A = from_dense_frame(A) if is_frame(A) else as_array("A", A)
         if A.ndim == 0:
             kind = type(A.item()).__name__
             raise ValueError(f"A must be a 2-D array or a sparse matrix, not of type {kind}")
@@ -69,41 +66,6 @@ def _dense(array: NDArray[Any]) -> RowMajor | ColumnMajor:
         if lines := _spaced_rows(array.T):
             return ColumnMajor(*lines, rows, columns, shift)
     return RowMajor(read_only(array), columns, rows, columns, shift)
-
-
-def _from_frame(frame: Any, pandas: Any) -> Matrix:
-    check_shape(frame.shape)
-    dtypes = set(frame.dtypes)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
-        # Without a dtype, booleans beside numbers would come out as Python objects.
-        return _dense(as_floats("A", frame.to_numpy(None if len(dtypes) == 1 else np.float64)))
-    if all(
-        isinstance(dtype, pandas.SparseDtype)
-        and dtype.subtype.kind in "biuf"
-        and dtype.fill_value is not pandas.NA
-        and dtype.fill_value == 0
-        for dtype in dtypes
-    ):
-        return _sparse(_sparse_columns(frame), "csc")
-    table = np.empty(frame.shape, order="F")
-    for j, (label, column) in enumerate(frame.items()):
-        table[:, j] = _column_as_floats(column, j, label)
-    return _dense(table)
-
-
-def _column_as_floats(column: Any, j: int, label: Any) -> NDArray[Any]:
-    return as_floats("A", np.asarray(column), lambda i: f"A[{i}, {j}] (column {label!r})")
-
-
-def _sparse_columns(frame: Any) -> Csr:
-    """The frame's CSC arrays. pandas' own conversion fails on columns of mixed types."""
-    columns = [column.array for _, column in frame.items()]
-    data = np.concatenate([column.sp_values for column in columns])
-    indices = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
-    indptr = np.cumsum([0, *(column.npoints for column in columns)])
-    return Csr(
-        data, indices, indptr.astype(indices.dtype if len(data) < 2**31 else int), frame.shape
-    )
 
 
 def as_container(matrix: Matrix) -> NDArray[Any] | Csr:

@@ -71,3 +71,28 @@ def test_what_is_not_used_is_pointed_out():
         assert solve(options={"maxls": 5}).success
     with pytest.warns(RuntimeWarning, match="does not use hess"):
         assert solve(hess=lambda x, centre: np.eye(4)).success
+
+
+@pytest.mark.parametrize("fun", [bowl, compiled_bowl], ids=["python", "njit"])
+@pytest.mark.parametrize("tol", [1e-1, 1e-9])
+def test_the_result_has_the_gradient_at_its_point(fun, tol):
+    result = solve(fun, tol=tol)
+    assert_array_equal(result.jac, fun(result.x, CENTRE)[1])
+    assert result.njev == result.nfev
+
+
+@pytest.mark.parametrize("shape", [(4, 1), (1, 4)])
+def test_a_gradient_may_be_a_column_or_a_row(shape):
+    result = solve(lambda x, c: bowl(x, c)[0], lambda x, c: bowl(x, c)[1].reshape(shape))
+    assert_array_equal(result.x, solve().x)
+    with pytest.raises(ValueError, match=r"gradient has shape \(2, 2\)"):
+        solve(lambda x, c: bowl(x, c)[0], lambda x, c: bowl(x, c)[1].reshape(2, 2))
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [[(None, None)] * 4, np.tile([-np.inf, np.inf], (4, 1)), scipy.optimize.Bounds()],
+    ids=["None", "array", "Bounds"],
+)
+def test_bounds_that_bind_nothing(bounds):
+    assert_array_equal(solve(bounds=bounds).x, solve().x)

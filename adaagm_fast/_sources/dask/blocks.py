@@ -22,6 +22,7 @@ from adaagm_fast._model.problem import Origin, Problem, choose_origin
 from adaagm_fast._sources.dask.workspace import Request, Setting, Workspace
 from adaagm_fast._sources.memory import loss_code, new_problem, read_target
 from adaagm_fast._validation.arguments import Terms, convert, to_numbers
+from adaagm_fast._validation.containers import unwrap
 from adaagm_fast._validation.labels import check_discrete, recode, weighted_labels
 from adaagm_fast._validation.matrices import as_matrix, check_entries
 
@@ -50,18 +51,14 @@ class Summary(NamedTuple):
     weighted_labels: Any  # those in rows of positive weight
 
 
-def _is_sparse_tile(tile: Any) -> bool:
-    return scipy.sparse.issparse(tile) or hasattr(tile, "to_scipy_sparse")
-
-
 def side_by_side(tiles: Sequence[Any]) -> Any:
     """Column chunks as one block."""
-    tiles = [t.to_scipy_sparse() if hasattr(t, "to_scipy_sparse") else t for t in tiles]
+    tiles = list(map(unwrap, tiles))
     if len(tiles) == 1:
         return tiles[0]
-    if any(map(_is_sparse_tile, tiles)):
+    if any(map(scipy.sparse.issparse, tiles)):
         # SciPy's conversions trust the structure, so it is checked first.
-        checked = (as_matrix(t) if _is_sparse_tile(t) else t for t in tiles if t.shape[1])
+        checked = (as_matrix(t) if scipy.sparse.issparse(t) else t for t in tiles if t.shape[1])
         return scipy.sparse.hstack([as_csr(tile) for tile in checked], format="csr")
     return np.ma.hstack(tiles) if any(map(np.ma.is_masked, tiles)) else np.hstack(tiles)
 
