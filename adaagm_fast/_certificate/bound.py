@@ -19,6 +19,7 @@ from adaagm_fast._certificate.ladder import (
     PENALTY,
     budget,
     free_places,
+    has_exact_sums,
     places_for,
     rows_for,
     rung_cost,
@@ -35,7 +36,7 @@ from adaagm_fast._losses.registry import couples_outputs, is_quadratic, is_regre
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up, count_places
 from adaagm_fast._metrics.inverse import Base, apply_metric
-from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, FLAWLESS, UNRESOLVED, Metric
+from adaagm_fast._metrics.metric import DIAGONAL, FLAWLESS, UNRESOLVED, Metric
 from adaagm_fast._metrics.plan import plan
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._metrics.weak_directions import exact_factor
@@ -54,22 +55,16 @@ class Attempt(NamedTuple):
 
 @portable
 def has_exact_factor(search: Search, metrics: Metrics) -> bool:
-    """A quadratic's Hessian never changes, so a factor without a weak pivot serves as it is."""
-    p, metric = plan(search), metrics.newest
-    is_sound = metric.kind == FACTOR and metric.flaw == FLAWLESS and not metric.weak.counts.size
-    return bool(p.quadratic and p.all_rows and is_sound)
+    """Whether the solve's own factor has no weak pivot, and so serves as it is."""
+    metric = metrics.newest
+    return bool(has_exact_sums(search) and metric.flaw == FLAWLESS and not metric.weak.counts.size)
 
 
 @portable
 def _build(model: Model, search: Search, old: Metrics, recipe: Recipe, deadline: float) -> Metrics:
-    p, sums, metric = plan(search), old.sums, old.diagonal
-    is_same = (
-        p.quadratic
-        and p.all_rows
-        and p.kind == FACTOR
-        and count_places(recipe.place, LEFT_OUT) == 0
-    )
-    if is_same and p.resolving:
+    sums, metric = old.sums, old.diagonal
+    is_same = has_exact_sums(search) and count_places(recipe.place, LEFT_OUT) == 0
+    if is_same and plan(search).resolving:
         return old
     if not is_same:
         sums = add_up(model, recipe, old.sums, old.diagonal, deadline)

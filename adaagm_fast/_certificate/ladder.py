@@ -23,8 +23,8 @@ from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
 from adaagm_fast._losses.registry import couples_outputs
 from adaagm_fast._metrics.costs import ROW, pass_cost
 from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, factor_price, price_of
-from adaagm_fast._metrics.metric import LEAST_CURVATURE
-from adaagm_fast._metrics.plan import spent
+from adaagm_fast._metrics.metric import FACTOR, LEAST_CURVATURE
+from adaagm_fast._metrics.plan import plan, spent
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._model.model import PRODUCTS, Model, Shape
 from adaagm_fast._model.search import Search
@@ -153,11 +153,20 @@ def rung_cost(shape: Shape, place: Array, rung: int) -> float:
     return price.fixed + rows_for(shape, place.size, rung) * price.row
 
 
+@inlined
+def has_exact_sums(search: Search) -> bool:
+    """A quadratic's Hessian never changes, so the metric's sums over all rows serve the proof."""
+    p = plan(search)
+    return p.quadratic and p.all_rows and p.kind == FACTOR
+
+
 @portable
 def next_rung(model: Model, search: Search, metrics: Metrics, rung: int) -> tuple[int, float]:
     """And its cost. Once a sample has been afforded, so is whatever it shows to be needed."""
     if rung == ALL_ROWS:
         return NO_RUNG, math.inf
+    if has_exact_sums(search):
+        return ALL_ROWS, plan(search).fixed_cost
     shape, place = model.shape, complete_places(model, metrics)
     higher = complete_rung(shape, place, rung + 1 if rung < ALL_ROWS else FEW_ROWS)
     price = rung_cost(shape, place, higher)
