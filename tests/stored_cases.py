@@ -85,6 +85,7 @@ if __name__ == "__main__":
         # Only cloudpickle could store an objective over Dask.
         stored[name] = (cloudpickle if "dask" in name else pickle).dumps(make(), protocol=4)
     stored["dense, protocol 0"] = pickle.dumps(OBJECTIVES["dense"](), protocol=0)
+    stored["result, protocol 0"] = pickle.dumps(OTHERS["result"](), protocol=0)
     data = pickle.dumps(stored, protocol=4)
     for folder in str(Path(adaagm_fast.__file__).parents[1]), sys.prefix:  # named by bytecode
         data = data.replace(folder.encode(), b"." * len(folder))

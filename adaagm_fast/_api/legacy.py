@@ -38,6 +38,9 @@ class _ResultWithoutGap(Result):
     def __new__(cls) -> Any:
         return Result(gap=math.inf)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, ({"gap": math.inf} | self,)
+
     def __missing__(self, name: str) -> float:
         """Protocols 0 and 1 go round `__new__`."""
         return {"gap": math.inf}[name]

@@ -27,7 +27,6 @@ from adaagm_fast._method.parameters import (
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats, read_only
 
 ABSENT = -1  # the dimension of None
-_RESULTS = OptimizeResult, tuple
 _PLAIN = {type(None), bool, int, float}
 _NO_VALUES = read_only(np.empty(0))
 
@@ -73,7 +72,8 @@ def _optional_numbers(name: str, value: Any) -> Numbers:
 
 
 def to_point(name: str, value: Any) -> InitialPoint:
-    if isinstance(value, _RESULTS) and hasattr(value, "x"):
+    is_result = isinstance(value, OptimizeResult) or hasattr(type(value), "nfev")  # or a Solution
+    if is_result:
         intercept = _optional_numbers(f"{name}.intercept", getattr(value, "intercept", None))
         return InitialPoint(to_numbers(name, value.x), intercept)
     return _new(InitialPoint, (_optional_numbers(name, value), _NO_NUMBERS))

@@ -47,6 +47,12 @@ def test_a_stored_objective_can_be_called_and_keeps_its_threads():
     assert opened("parallel").__getstate__()["_arguments"]["parallel"] is True
 
 
+def test_a_result_of_the_oldest_protocol():
+    old = opened("result, protocol 0")
+    assert old.gap == np.inf
+    assert_array_equal(round_trip(old).x, opened("result").x)
+
+
 def test_stored_results_are_whole_and_have_no_proof():
     old, new = opened("result"), OTHERS["result"]()
     assert (type(old), old.keys(), old.status) == (type(new), new.keys(), new.status)

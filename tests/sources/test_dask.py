@@ -108,10 +108,10 @@ def test_a_column_far_from_zero(blocks):
 
 
 @pytest.mark.parametrize("direct_bytes", [2**25, 0], ids=["direct", "tree"])
-def test_a_nearly_singular_matrix_gets_its_qr_factor(direct_bytes, monkeypatch):
+def test_a_nearly_singular_matrix_is_solved_however_its_sums_are_added(direct_bytes, monkeypatch):
     monkeypatch.setattr(dask_sweeps, "_DIRECT_BYTES", direct_bytes)
-    merges, absorb = [], dask_sweeps.absorb_columns
-    monkeypatch.setattr(dask_sweeps, "absorb_columns", lambda *a: merges.append(absorb(*a)))
+    merges, add = [], dask_sweeps._add
+    monkeypatch.setattr(dask_sweeps, "_add", lambda *sums: merges.append(add(*sums)))
     A, b = np.vander(np.linspace(1, 2, 90), 7), np.cos(np.arange(90))
     assert_same_fit(least_squares(chunked(A, 9), b), least_squares(A, b))
     assert len(merges) >= 10

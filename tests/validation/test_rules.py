@@ -1,5 +1,7 @@
 """A rule has one message, whoever calls: Python, compiled code, or Python with a Dask array."""
 
+from collections import namedtuple
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -108,3 +110,12 @@ def test_the_stepper(name, value):
     expected = message_of(start, *arguments)
     assert expected.startswith(name)
     assert message_of(compiled_start, *arguments) == expected
+
+
+def test_a_number_for_all_rows_is_not_blamed_on_a_block():
+    expected = message_of(lambda: huber(A, ONES, sample_weight=-1))
+    assert message_of(lambda: huber(da.from_array(A, 4), ONES, sample_weight=-1)) == expected
+
+
+def test_a_named_tuple_of_coordinates_is_no_result():
+    assert Stepper(namedtuple("Place", "x y")(1.0, 2.0)).x.tolist() == [1.0, 2.0]

@@ -109,7 +109,9 @@ class DaskSource(Source):
         check_size(min(rows, 1) if columns else rows, columns)  # the rows need not fit in memory
         # Here the shapes are judged, and in the blocks the values.
         target = outline(name, arrays[name])
-        checked = checked._replace(**{n: outline(n, arrays[n]) for n in _BY_ROW if n in arrays})
+        for term in arrays.keys() & _BY_ROW:
+            read = outline if arrays[term].ndim else to_numbers
+            checked = checked._replace(**{term: read(term, arrays[term])})
         check_terms(code, target, checked, rows, columns)
         self.l2 = spread(checked.l2, 1, columns)[0]
 
@@ -125,12 +127,11 @@ class DaskSource(Source):
         self.classes = None if summaries[0].labels is None else _classes(summaries, rows)
         code, outputs, self.is_matrix = count_outputs(code, target, self.classes)
         check_outputs(checked, 0, columns, outputs)
-        flags = checked.fit_intercept, checked.parallel
-        self._setting = Setting(code, threshold(code, checked), outputs, self.classes, *flags)
+        self._setting = Setting(code, threshold(code, checked), outputs, self.classes)
         entries = sum(summary.entries for summary in summaries)
         sparse, has_offset = any(summary.sparse for summary in summaries), "offset" in arrays
         self.shape = Shape(
-            rows, columns, entries, outputs, code, flags[0], has_offset, sparse, SWEEPS
+            rows, columns, entries, outputs, code, checked.fit_intercept, has_offset, sparse, SWEEPS
         )
 
     def _make_blocks(self, arrays: dict[str, Any], common: Layout) -> list[Any]:

@@ -25,8 +25,6 @@ class Setting(NamedTuple):
     delta: float
     outputs: int
     classes: Any
-    fit_intercept: bool
-    parallel: bool
 
 
 class Slot(NamedTuple):
