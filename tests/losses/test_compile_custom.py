@@ -117,9 +117,6 @@ def test_the_loss_runs_without_the_gil():
     value, _ = Objective(A, Y, njit(lambda z, y: (holds_gil(), 0.0)))(np.zeros(5))
     assert value == 0.0
 
-    value, _ = Objective(A, Y, njit(lambda z, y: (holds_gil(), 0.0)))(np.zeros(5))
-    assert value == 0.0
-
 
 def test_with_the_jit_switched_off_a_loss_runs_as_python():
     script = """
