@@ -13,7 +13,7 @@ from typing import Any
 
 from llvmlite import ir as llvm
 from numba import types
-from numba.core import cgutils, ir, lowering
+from numba.core import callconv, cgutils, cpu, ir, lowering
 
 from adaagm_fast._compile import shortcuts
 
@@ -22,17 +22,19 @@ PACKED_ENTRY = ".packed"  # takes the addresses of the result, the exception and
 C_ENTRY = ".c"  # on request, with C's calling convention
 
 
+@functools.cache
+def _goes_by_pointer(model: Any) -> bool:
+    """Registers for vectors differ between processors, whose kernels may call each other."""
+    holds_arrays = isinstance(model.fe_type, types.BaseTuple) and model.contains_nrt_meminfo()
+    return holds_arrays or isinstance(model.get_value_type(), llvm.VectorType)
+
+
 class _Packer:
     """Stands in for Numba's ArgPacker. One argument is one LLVM value."""
 
     def __init__(self, context: Any, kinds: Sequence[Any]) -> None:
         models = [context.data_model_manager[kind] for kind in kinds]
-        # Registers for vectors differ between processors, whose kernels may call each other.
-        self.by_pointer = [
-            (isinstance(model.fe_type, types.BaseTuple) and model.contains_nrt_meminfo())
-            or isinstance(model.get_value_type(), llvm.VectorType)
-            for model in models
-        ]
+        self.by_pointer = list(map(_goes_by_pointer, models))
         self.argument_types = [
             model.get_value_type().as_pointer() if indirect else model.get_value_type()
             for model, indirect in zip(models, self.by_pointer, strict=True)
@@ -73,17 +75,33 @@ def load_constant(builder: Any, pointer: Any) -> Any:
     return value
 
 
+class _Convention(callconv.CPUCallConv):
+    """Returns a tuple as it lies in memory. Numba would convert it, word by word, both ways."""
+
+    def get_return_type(self, kind: Any) -> Any:
+        if isinstance(kind, types.BaseTuple):
+            return self.context.get_value_type(kind).as_pointer()
+        return super().get_return_type(kind)
+
+
+class _Context(cpu.CPUContext):
+    @property
+    def call_conv(self) -> _Convention:
+        return _Convention(self)
+
+    def get_arg_packer(self, kinds: Sequence[Any]) -> _Packer:
+        return _Packer(self, kinds)
+
+    def get_returned_value(self, builder: Any, kind: Any, value: Any) -> Any:
+        is_tuple = isinstance(kind, types.BaseTuple)
+        return value if is_tuple else super().get_returned_value(builder, kind, value)
+
+
 def kernel_context(context: Any) -> Any:
     """The context whose calling convention is the kernels'."""
-    own = context.subtarget(get_arg_packer=functools.partial(_Packer, context))
-    vars(own).pop("call_conv", None)
+    own = context.subtarget()
+    own.__class__ = _Context
     return own
-
-
-def _refresh(context: Any) -> None:
-    """What a missed lookup needs. Numba's version also repeats dozens of imports each time."""
-    for registry in list(context._registries):
-        context.install_registry(registry)
 
 
 class Lower(lowering.Lower):
@@ -93,7 +111,6 @@ class Lower(lowering.Lower):
 
     def init(self) -> None:
         super().init()
-        self.context = self.context.subtarget(refresh=functools.partial(_refresh, self.context))
         self._paths = self._find_paths()
         self._singly_assigned_vars.update(self._paths)
 
@@ -163,6 +180,10 @@ class Lower(lowering.Lower):
             return
         if isinstance(inst, ir.Del) and inst.value in self._paths:
             return
+        if isinstance(inst, ir.Return) and isinstance(self.fndesc.restype, types.BaseTuple):
+            self.copy(self.loadvar(inst.value.name), self.function.args[0])
+            self.builder.ret(callconv.RETCODE_OK)
+            return
         if isinstance(inst, ir.SetItem) and self._is_plain(inst.target, inst.index):
             kind, value = self.typeof(inst.target.name), self.typeof(inst.value.name)
             is_item = shortcuts.index_count(kind, self.typeof(inst.index.name)) == kind.ndim
@@ -175,6 +196,13 @@ class Lower(lowering.Lower):
                 )
                 return
         super().lower_inst(inst)
+
+    def copy(self, value: Any, target: Any) -> None:
+        self.builder.store(value, target)
+
+    def alloca_lltype(self, name: str, value_type: Any, datamodel: Any = None) -> Any:
+        """Without the size for a debugger, to learn which Numba parses a module."""
+        return cgutils.alloca_once(self.builder, value_type, name=name)
 
     def lower_expr(self, result: Any, expr: Any) -> Any:
         context, builder = self.context, self.builder

@@ -13,18 +13,19 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding
-from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core import codegen, compiler, funcdesc, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
+from adaagm_fast._compile.fingerprint import digest
 from adaagm_fast._compile.lowering import Lower
 from adaagm_fast._compile.refcounts import OwningLower
 
 # Stated everywhere, because Numba would otherwise inherit them from the first caller.
 OPTIONS: dict[str, Any] = {"fastmath": False, "error_model": "numpy"}
 
-_WRAPPER_PREFIX = "_ZN7cpython"
 # Level 3 adds loop cloning, which costs compile time and gains nothing on explicit SIMD.
 _OPTIMISATION = 2
 
@@ -41,13 +42,9 @@ class _KernelLibrary(codegen.JITCodeLibrary):
             elif not function.is_declaration:
                 function.linkage = "private"  # the engine would offer an internal one to others
 
-    def add_ir_module(self, module: Any) -> None:
-        for function in module.functions:
-            # A wrapper is long, and spends its time in the C functions that it calls.
-            if function.name.startswith(_WRAPPER_PREFIX):
-                function.attributes.add("noinline")
-                function.attributes.add("optnone")
-        super().add_ir_module(module)
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:  # the engine has it, and a copy would be compiled again
+            super().add_linking_library(library)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -149,6 +146,11 @@ _PASSES = (
 )
 
 
+def _short_symbol(name: str, argument_types: Any, **options: Any) -> str:
+    """Numba's spells the types out, which for a solve's state takes pages."""
+    return str(funcdesc.default_mangler(f"{name}.{digest([*map(str, argument_types)])}", (), **options))
+
+
 class Pipeline(compiler.CompilerBase):
     """Compiles plain loops and calls: no closures, comprehensions or `literal_unroll`."""
 
@@ -156,6 +158,7 @@ class Pipeline(compiler.CompilerBase):
 
     def define_pipelines(self) -> list[Any]:
         state = self.state
+        state.targetctx = state.targetctx.subtarget(mangler=_short_symbol)
         kind = _FragmentLibrary if state.flags.no_compile else self.library
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import collections
 import ctypes
+import functools
 import itertools
 from typing import Any
 
@@ -16,39 +17,91 @@ from llvmlite import binding
 from llvmlite import ir as llvm
 from numba import types
 from numba.core import cgutils, ir
-from numba.core.callconv import RETCODE_OK
+from numba.core.registry import cpu_target
+from numba.core.runtime.context import NRTContext
 
 from adaagm_fast._compile.fingerprint import digest
 from adaagm_fast._compile.lowering import Lower, load_constant, stack_slot
 
 _LARGE = 256  # bytes, or about four arrays: below this Numba's inline code is short enough
-_large: dict[Any, bool] = {}
 # C's memmove, under a name that keeps LLVM from splitting the copy into words.
 _MOVE = "adaagm_fast.move"
 binding.add_symbol(_MOVE, ctypes.cast(ctypes.memmove, ctypes.c_void_p).value)
 
 
+@functools.cache
+def _size(value_type: Any) -> int:
+    return int(cpu_target.target_context.get_abi_sizeof(value_type))
+
+
+@functools.cache
+def _alignment(value_type: Any) -> int:
+    return int(cpu_target.target_context.get_abi_alignment(value_type))
+
+
+@functools.cache
+def _owners(kind: Any) -> Any:
+    """The indices and offset of each counted reference, or None if not all are plain arrays'."""
+    model = cpu_target.target_context.data_model_manager[kind]
+    if type(kind) is types.Array:
+        return [((0,), 0)]
+    if not isinstance(kind, types.BaseTuple):
+        return None if model.contains_nrt_meminfo() else []
+    found, start = [], 0
+    for k, part in enumerate(kind):
+        if (inner := _owners(part)) is None:
+            return None
+        value_type = cpu_target.target_context.get_value_type(part)
+        start += -start % _alignment(value_type)
+        found += [((k, *path), start + offset) for path, offset in inner]
+        start += _size(value_type)
+    return found
+
+
+@functools.cache
+def _is_large(kind: Any) -> bool:
+    has_arrays = isinstance(kind, types.BaseTuple) and bool(_owners(kind))
+    return has_arrays and _size(cpu_target.target_context.get_value_type(kind)) > _LARGE
+
+
+class _Counter(NRTContext):
+    def get_meminfos(self, builder: Any, kind: Any, value: Any) -> list[Any]:
+        """Numba's own takes every word out of the value to find these."""
+        if (owners := _owners(kind)) is None:
+            return list(super().get_meminfos(builder, kind, value))
+        return [(kind, builder.extract_value(value, list(path))) for path, _ in owners]
+
+
+def _counting_loop(module: Any, action: str) -> Any:
+    """The function that counts the references at a table of offsets from an address."""
+    pointer, word = cgutils.voidptr_t, cgutils.intp_t
+    loop_type = llvm.FunctionType(llvm.VoidType(), [pointer, word.as_pointer(), word])
+    function = cgutils.get_or_insert_function(module, loop_type, f"adaagm_fast.{action}")
+    if function.is_declaration:
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        builder, (start, offsets, count) = (
+            llvm.IRBuilder(function.append_basic_block()),
+            function.args,
+        )
+        action_type = llvm.FunctionType(llvm.VoidType(), [pointer])
+        counter = cgutils.get_or_insert_function(module, action_type, f"NRT_{action}")
+        with cgutils.for_range(builder, count) as loop:
+            place = builder.gep(start, [builder.load(builder.gep(offsets, [loop.index]))])
+            builder.call(counter, [builder.load(builder.bitcast(place, pointer.as_pointer()))])
+        builder.ret_void()
+    return function
+
+
 class OwningLower(Lower):
     def init(self) -> None:
         super().init()
+        self.context.nrt = _Counter(self.context, True)
         assignments = (a for block in self.blocks.values() for a in block.find_insts(ir.Assign))
         self._times = collections.Counter(a.target.name for a in assignments)
         self._borrowers: dict[str, Any] = {}
         self._moved: set[Any] = set()
         self._homes: dict[str, Any] = {}
-
-    def _is_large(self, kind: Any) -> bool:
-        if not isinstance(kind, types.BaseTuple):
-            return False
-        if kind not in _large:
-            model = self.context.data_model_manager[kind]
-            _large[kind] = (
-                model.contains_nrt_meminfo() and self._size(model.get_value_type()) > _LARGE
-            )
-        return _large[kind]
-
-    def _size(self, value_type: Any) -> int:
-        return int(self.context.get_abi_sizeof(value_type))
 
     def _field(self, inst: Any) -> int | None:
         """The index of the field, if `inst` reads one from a large named tuple that is ours."""
@@ -58,7 +111,7 @@ class OwningLower(Lower):
         parent = self.typeof(name)
         if name in self._paths or attribute not in getattr(parent, "fields", ()):
             return None
-        if not self._is_large(parent):
+        if not _is_large(parent):
             return None
         index = parent.fields.index(attribute)
         return index if parent[index] == self.typeof(inst.target.name) else None
@@ -87,7 +140,7 @@ class OwningLower(Lower):
             return None
         kind = self.typeof(source.name)
         is_ours = source.name not in self._paths and source.name not in self._borrowers
-        fits = is_ours and kind == self.typeof(inst.target.name) and self._is_large(kind)
+        fits = is_ours and kind == self.typeof(inst.target.name) and _is_large(kind)
         return source.name if fits else None
 
     def lower_inst(self, inst: Any) -> None:
@@ -106,16 +159,8 @@ class OwningLower(Lower):
             else:
                 self.incref(self.typeof(name), value)
                 self.storevar(value, name)
-        elif isinstance(inst, ir.Return) and self._is_returned_as_it_is(inst.value.name):
-            self._copy(self.loadvar(inst.value.name), self.function.args[0])
-            self.builder.ret(RETCODE_OK)
         elif not (isinstance(inst, ir.Del) and inst.value in self._borrowers):
             super().lower_inst(inst)
-
-    def _is_returned_as_it_is(self, name: str) -> bool:
-        kind = self.typeof(name)
-        same_layout = self.function.args[0].type.pointee == self.context.get_value_type(kind)
-        return self._is_large(kind) and kind == self.fndesc.restype and same_layout
 
     def _home(self, name: str) -> Any:
         if name not in self._homes:
@@ -126,80 +171,73 @@ class OwningLower(Lower):
         return self._homes[name]
 
     def _clear(self, home: Any) -> None:
-        cgutils.memset(self.builder, home, cgutils.intp_t(self._size(home.type.pointee)), 0)
+        cgutils.memset(self.builder, home, cgutils.intp_t(_size(home.type.pointee)), 0)
 
     def _alloca_var(self, name: str, kind: Any) -> None:
-        if not self._is_large(kind):
+        if not _is_large(kind):
             super()._alloca_var(name, kind)
 
     def loadvar(self, name: str) -> Any:
         if name in self._borrowers:
             return self._borrowers[name]
-        if name in self._paths or not self._is_large(self.typeof(name)):
+        if name in self._paths or not _is_large(self.typeof(name)):
             return super().loadvar(name)
         return load_constant(self.builder, self._home(name))
 
     def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
-        if not self._is_large(self.typeof(name)):
+        if not _is_large(self.typeof(name)):
             super().storevar(value, name, argidx)
             return
         home = self._home(name)
         if self._times[name] > 1:
-            self._count(self.builder, "decref", self.typeof(name), home)
-        self._copy(value, home)
+            self._count("decref", self.typeof(name), home)
+        self.copy(value, home)
 
-    def _copy(self, value: Any, target: Any) -> None:
-        if hasattr(value, "home") and self._size(value.type) > _LARGE:
-            args = [target, value.home, cgutils.intp_t(self._size(value.type))]
+    def copy(self, value: Any, target: Any) -> None:
+        if hasattr(value, "home") and _size(value.type) > _LARGE:
+            args = [target, value.home, cgutils.intp_t(_size(value.type))]
             args[:2] = (self.builder.bitcast(pointer, cgutils.voidptr_t) for pointer in args[:2])
             function_type = llvm.FunctionType(cgutils.voidptr_t, [arg.type for arg in args])
-            self.builder.call(
-                cgutils.get_or_insert_function(self.module, function_type, _MOVE), args
-            )
+            move = cgutils.get_or_insert_function(self.module, function_type, _MOVE)
+            self.builder.call(move, args)
         else:
-            self.builder.store(value, target)
+            super().copy(value, target)
 
     def lower_expr(self, result: Any, expr: Any) -> Any:
         """A large tuple is put together in memory."""
         parts = expr.items if expr.op == "build_tuple" else []
         if expr.op == "call" and isinstance(self.typeof(expr.func.name), types.NamedTupleClass):
             parts = expr.args
-        if not self._is_large(result) or [self.typeof(p.name) for p in parts] != list(result):
+        if not _is_large(result) or [self.typeof(p.name) for p in parts] != list(result):
             return super().lower_expr(result, expr)
         home = stack_slot(self.builder, self.context.get_value_type(result))
         for k, part in enumerate(parts):
             value = self.loadvar(part.name)
             self.incref(result[k], value)
-            self._copy(value, cgutils.gep_inbounds(self.builder, home, 0, k))
+            self.copy(value, cgutils.gep_inbounds(self.builder, home, 0, k))
         return load_constant(self.builder, home)
 
     def delvar(self, name: str) -> None:
-        if self._is_large(self.typeof(name)):
-            self._count(self.builder, "decref", self.typeof(name), self._home(name))
+        if _is_large(self.typeof(name)):
+            self._count("decref", self.typeof(name), self._home(name))
             self._clear(self._home(name))
         else:
             super().delvar(name)
 
     def incref(self, kind: Any, value: Any) -> None:
-        if self._is_large(kind) and hasattr(value, "home"):
-            self._count(self.builder, "incref", kind, value.home)
+        if _is_large(kind) and hasattr(value, "home"):
+            self._count("incref", kind, value.home)
         else:
             super().incref(kind, value)
 
-    def _count(self, builder: Any, action: str, kind: Any, home: Any) -> None:
-        if not self._is_large(kind):
-            getattr(self.context.nrt, action)(builder, kind, builder.load(home))
-            return
-        function_type = llvm.FunctionType(llvm.VoidType(), [home.type])
-        name = f"adaagm_fast.{action}.{digest(str(kind))}"
-        function = cgutils.get_or_insert_function(self.module, function_type, name)
-        if function.is_declaration:
-            function.linkage = "internal"
-            function.attributes.add("noinline")
-            inner = llvm.IRBuilder(function.append_basic_block())
-            for k, part in enumerate(kind):
-                self._count(
-                    inner, action, part, cgutils.gep_inbounds(inner, function.args[0], 0, k)
-                )
-            inner.ret_void()
-        builder.call(function, [home])
+    def _count(self, action: str, kind: Any, home: Any) -> None:
+        offsets = [offset for _, offset in _owners(kind)]
+        name = f"adaagm_fast.owners.{digest(offsets)}"
+        table = self.module.globals.get(name)
+        if table is None:
+            constant = llvm.ArrayType(cgutils.intp_t, len(offsets))(offsets)
+            table = cgutils.global_constant(self.module, name, constant)
+        start = self.builder.bitcast(home, cgutils.voidptr_t)
+        first = cgutils.gep_inbounds(self.builder, table, 0, 0)
+        count = cgutils.intp_t(len(offsets))
+        self.builder.call(_counting_loop(self.module, action), [start, first, count])

@@ -154,13 +154,17 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, count: Any) 
     kind, index = signature.args[0], args[1]
     if kind.layout != "C":
         raise TypeError(f"a contiguous array is needed, not {kind}")
-    array = context.make_array(kind)(context, builder, args[0])
+    position = context.data_model_manager[kind].get_field_position
     if numba.config.BOUNDSCHECK and count is not None:
         for end in index, builder.add(index, builder.sub(count, _I64(1))):
-            cgutils.do_boundscheck(context, builder, end, array.nitems)
+            cgutils.do_boundscheck(
+                context, builder, end, builder.extract_value(args[0], position("nitems"))
+            )
             with cgutils.if_unlikely(builder, builder.icmp_signed("<", end, _I64(0))):
                 context.call_conv.return_user_exc(builder, IndexError, ("negative index",))
-    return builder.gep(array.data, [index], inbounds=count is not None)
+    return builder.gep(
+        builder.extract_value(args[0], position("data")), [index], inbounds=count is not None
+    )
 
 
 def _as_vector(builder: Any, pointer: Any, dtype: Any) -> tuple[Any, Any]:
