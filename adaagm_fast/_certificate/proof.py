@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
+from adaagm_fast._compile.allocation import zero_records
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
@@ -36,7 +35,7 @@ def proof(search: Search) -> Proof:
 
 @portable
 def blank_proof() -> Array:
-    record = np.zeros(1, _LAYOUT)
+    record = zero_records(1, _LAYOUT)
     p = fields(record)
     p.gap = p.last_excess = p.stalled_value = math.inf
     return record

@@ -42,6 +42,10 @@ def integer_zeros(shape: Shape) -> Any:
     return np.zeros(shape, np.int64)
 
 
+def zero_records(shape: Shape, layout: np.dtype[Any]) -> Any:
+    return np.zeros(shape, layout)
+
+
 def _ask_for_huge_pages(builder: Any, memory: Any, size: Any) -> None:
     """As NumPy does. First touching a large array is otherwise as slow as several sweeps of it."""
     word = size.type
@@ -52,18 +56,20 @@ def _ask_for_huge_pages(builder: Any, memory: Any, size: Any) -> None:
         builder.call(advise, [start, size, ir.IntType(32)(getattr(mmap, "MADV_HUGEPAGE", 0))])
 
 
-def _compile(function: Callable[[Shape], Any], dtype: Any, clear: bool) -> None:
-    def typer(shape: Any) -> Any:
-        return types.Array(dtype, len(shape) if isinstance(shape, types.BaseTuple) else 1, "C")
+def _compile(function: Callable[..., Any], dtype: Any, clear: bool) -> None:
+    def typer(shape: Any, layout: Any = None) -> Any:
+        dimensions = len(shape) if isinstance(shape, types.BaseTuple) else 1
+        return types.Array(dtype if layout is None else layout.dtype, dimensions, "C")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kinds, extents = signature.args, args
+        kinds, extents, item = signature.args[:1], args[:1], signature.return_type.dtype
         if isinstance(kinds[0], types.BaseTuple):
             kinds, extents = kinds[0], cgutils.unpack_tuple(builder, args[0])
         shape = [
             context.cast(builder, *pair, types.intp) for pair in zip(extents, kinds, strict=True)
         ]
-        sizes, invalid = [cgutils.intp_t(dtype.bitwidth // 8)], cgutils.false_bit
+        item_size = item.size if isinstance(item, types.Record) else item.bitwidth // 8
+        sizes, invalid = [cgutils.intp_t(item_size)], cgutils.false_bit
         for extent in reversed(shape):
             size, overflow = cgutils.unpack_tuple(
                 builder, builder.smul_with_overflow(sizes[0], extent), 2
@@ -85,9 +91,10 @@ def _compile(function: Callable[[Shape], Any], dtype: Any, clear: bool) -> None:
         return array._getvalue()
 
     type_callable(function)(lambda context: typer)
-    lower_builtin(function, types.Any)(generate)
+    lower_builtin(function, types.VarArg(types.Any))(generate)
 
 
 _compile(empty, types.float64, clear=False)
 _compile(zeros, types.float64, clear=True)
 _compile(integer_zeros, types.int64, clear=True)
+_compile(zero_records, None, clear=True)

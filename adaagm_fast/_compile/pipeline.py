@@ -148,7 +148,9 @@ _PASSES = (
 
 def _short_symbol(name: str, argument_types: Any, **options: Any) -> str:
     """Numba's spells the types out, which for a solve's state takes pages."""
-    return str(funcdesc.default_mangler(f"{name}.{digest([*map(str, argument_types)])}", (), **options))
+    return str(
+        funcdesc.default_mangler(f"{name}.{digest([*map(str, argument_types)])}", (), **options)
+    )
 
 
 class Pipeline(compiler.CompilerBase):

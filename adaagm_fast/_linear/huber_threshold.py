@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
+from adaagm_fast._compile.allocation import empty, integer_zeros, zero_records, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
@@ -73,7 +73,7 @@ def _threshold(search: Search, k: int) -> Threshold:
 @portable
 def new_thresholds(delta: Array, automatic: bool) -> Array:
     """A record for each output, or none if the threshold is given."""
-    records = np.zeros(len(delta) if automatic else 0, _LAYOUT)
+    records = zero_records(len(delta) if automatic else 0, _LAYOUT)
     for k in range(len(records)):
         fields(records[k:]).first = delta[k]
     return records

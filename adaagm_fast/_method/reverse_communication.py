@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
@@ -31,7 +29,7 @@ Parts = tuple[Run, Norm, Array, Array]  # with the point shown, and the base met
 def begin(x0: Array, settings: Settings) -> Dialogue:
     size = len(x0)
     run = new_run(size + -size % WIDTH, settings, MAX_PAIRS, False)
-    x, diagonal, no_rows = np.empty(size), empty(run.x.size), run.pairs.table[:0]
+    x, diagonal, no_rows = empty(size), empty(run.x.size), run.pairs.table[:0]
     fill(diagonal, 1.0)
     for j in range(size):
         x[j] = run.x[j] = run.best_x[j] = x0[j]
@@ -105,7 +103,7 @@ def outcome(handle: int, x: Array) -> tuple[int, float, float, int, int]:
 
 @allocating_kernel
 def own_copy(x: Array) -> Array:
-    copy = np.empty(len(x))
+    copy = empty(len(x))
     for j in range(len(x)):
         put(copy, j, at(x, j))
     return copy

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
+from adaagm_fast._compile.allocation import empty, integer_zeros, zero_records, zeros
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
@@ -213,7 +213,7 @@ def new_run(size: int, settings: Settings, memory: int, quadratic: bool) -> Run:
     for row in range(rows):
         order[row] = row
     pairs = Pairs(empty((rows, size)), empty((rows, size)), order, empty((rows + 2, rows)))
-    state, v, recent = np.zeros(1, _STATE), zeros((10, size)), empty(_RECENT_STEPS)
+    state, v, recent = zero_records(1, _STATE), zeros((10, size)), empty(_RECENT_STEPS)
     run = Run(state, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], recent, pairs)
 
     c, p, q, e, s = state[0].Constants, points(run), secants(run), epoch(run), progress(run)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
+from adaagm_fast._compile.allocation import zero_records
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
@@ -79,7 +78,7 @@ def plan(search: Search) -> Plan:
 
 @portable
 def blank_plan() -> Array:
-    return np.zeros(1, _LAYOUT)
+    return zero_records(1, _LAYOUT)
 
 
 def is_small(shape: Shape) -> bool:

@@ -21,11 +21,16 @@ from adaagm_fast import Csr, Objective, Stepper, huber, least_squares, logistic,
 from adaagm_fast._compile.loader import jit_enabled
 from adaagm_fast._sources.products import FEW_COLUMNS
 
-_FLOATS = np.float64, np.float32
+_FLOATS: Any = np.float64, np.float32
 _random = np.random.default_rng(0)
 _A = _random.normal(size=(4 * FEW_COLUMNS, FEW_COLUMNS + 1))
 _B = _random.normal(size=len(_A))
-_TERMS = {"l2": 1.0, "fit_intercept": True, "sample_weight": np.abs(_B), "offset": 0.5}
+_TERMS: dict[str, Any] = {
+    "l2": 1.0,
+    "fit_intercept": True,
+    "sample_weight": np.abs(_B),
+    "offset": 0.5,
+}
 _TARGETS = (
     ("least_squares", _B),
     ("least_squares", np.c_[_B, -_B]),
@@ -42,7 +47,7 @@ def _unsorted_csr(dtype: Any, index: Any) -> Csr:
 
 
 def _formats() -> list[Any]:
-    dense = [np.asarray(_A, dtype, order) for dtype in _FLOATS for order in ("C", "F")]  # type: ignore[call-overload]
+    dense = [order(_A, dtype) for dtype in _FLOATS for order in (np.asarray, np.asfortranarray)]
     return dense + [_unsorted_csr(*pair) for pair in itertools.product(_FLOATS, (np.int32, int))]
 
 
