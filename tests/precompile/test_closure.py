@@ -3,6 +3,7 @@
 It uses the cache that the other tests do, so the compiling is done once for them all.
 """
 
+import copy
 import importlib
 import itertools
 import json
@@ -105,7 +106,7 @@ def solve_in_many_ways():
     for dtype in np.float32, int, float:
         minimize(lambda x, t=dtype: (x @ x, (2 * x).astype(t)[::-1][::-1]), [5, 7], max_iter=9)
         minimize(lambda x: x @ x, np.ones(4, dtype)[::2], jac=lambda x: list(2 * x), history=True)
-    stepper = pickle.loads(pickle.dumps(Stepper([1.0, 2.0])))
+    stepper = copy.copy(Stepper([1.0, 2.0]))
     while not stepper.done:
         stepper.tell(stepper.x @ stepper.x, np.frombuffer((2 * stepper.x).tobytes()))
 
