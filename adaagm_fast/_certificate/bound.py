@@ -162,7 +162,8 @@ def _by_penalty(
     if free == 0 and (is_quadratic(shape.loss) or not shape.fit_intercept):
         return Attempt(gaps, blank.step, blank.metrics, True, False, False)
     # Where the estimate fails already, its proof is not worth a pass.
-    if excess(gaps, allowed) > 1.0 and not is_out_of_iterations(search.run):
+    is_only_chance = is_out_of_iterations(search.run) and proof(search).rung == PENALTY
+    if excess(gaps, allowed) > 1.0 and not is_only_chance:
         return blank
     if rung_cost(shape, free_places(model, search), PENALTY) > budget(search):
         _give_up(gaps)
@@ -174,16 +175,17 @@ def _by_penalty(
 def attempt_bound(
     model: Model, search: Search, metrics: Metrics, step: Array, allowed: Array, deadline: float
 ) -> Attempt:
-    """On the proof's rung. `step` is in the newest of the solve's metrics, and may be replaced."""
+    """By the penalty, or else on the proof's rung. `step`, in the newest metric, may be replaced."""
     gaps = empty(len(allowed))
     _give_up(gaps)
     tried = Attempt(gaps, step, metrics, has_exact_factor(search, metrics), False, False)
     if tried.is_proof:
         decrements(search, step, gaps)
-    elif proof(search).rung == PENALTY:
-        tried = _by_penalty(model, search, tried, allowed, deadline)
     else:
-        tried = _by_factor(model, search, tried, int(proof(search).rung), deadline)
+        tried = _by_penalty(model, search, tried, allowed, deadline)
+        if proof(search).rung > PENALTY and not (tried.is_proof and excess(gaps, allowed) <= 1.0):
+            blank = Attempt(gaps, step, metrics, False, False, False)
+            tried = _by_factor(model, search, blank, int(proof(search).rung), deadline)
     # The value's bound replaces an estimate if it holds, or if going on may make it hold.
     bounds = gaps
     if not tried.is_proof:

@@ -30,7 +30,7 @@ from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._compile.vectors import copy, dot, larger, smaller
 from adaagm_fast._losses.registry import is_non_negative, may_lack_minimiser
 from adaagm_fast._method.epochs import resume
 from adaagm_fast._method.state import Run, points, progress
@@ -45,6 +45,9 @@ from adaagm_fast._model.search import Search
 
 _PROBE = 1e-6  # the optimality at which a run that may have no minimiser is judged
 _SHRUNK = 4.0  # going on is working while the bound falls this many times
+# Further out than this optimality, a dual point moved on a sample seldom stays in its domain. If
+# it does not, the gap is shrunk this many times.
+_NEAR, _INFEASIBLE = 3e-4, 100.0
 _MAX_ROUNDS = 200  # enough leaps for the largest entry that is not refused
 _UNPROVED_ROUNDS = 5  # for a dual point that a user's loss may never vouch for
 
@@ -81,12 +84,21 @@ def _accept(search: Search, shape: Shape) -> None:
 
 
 @kernel
-def _pays_to_go_on(search: Search, too_large: float, next_cost: float) -> bool:
-    """Whether iterations, at their rate so far, would mend this bound for less than the next."""
-    is_working = _SHRUNK * too_large < note_excess(search, too_large)
-    decades = larger(-math.log(points(search.run).best_optimality), 1.0)
-    ahead = spent(search) * math.log(2.0 * math.sqrt(too_large)) / decades
-    return is_working and ahead < next_cost and not _is_over(search.run)
+def _tightening(search: Search, tried: Attempt, allowed: Array, next_cost: float) -> float:
+    """By how much to shrink the gap, if at the rate so far that is cheaper than the next bound."""
+    run, too_large = search.run, excess(tried.gaps, allowed)
+    optimality, size = points(run).best_optimality, too_large
+    if tried.is_infeasible:
+        too_large, size = _INFEASIBLE, dot(tried.step, run.best_gradient)
+    is_working = _SHRUNK * size < note_excess(search, size)
+    ahead = (
+        spent(search) * math.log(2.0 * math.sqrt(too_large)) / larger(-math.log(optimality), 1.0)
+    )
+    if _is_over(run):
+        return 0.0
+    if optimality > _NEAR and not plan(search).quadratic:
+        return smaller((0.5 * optimality / _NEAR) ** 2, too_large)
+    return too_large if is_working and ahead < next_cost else 0.0
 
 
 @kernel
@@ -193,8 +205,9 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
         rung, price = next_rung(model, search, metrics, ALL_ROWS if is_exact else rung)
         if rung == NO_RUNG:
             return _go_on(model, search, tried, metrics, allowed, deadline)
-        if _pays_to_go_on(search, too_large, price):
-            tighten(search, too_large)
+        shrink = _tightening(search, tried, allowed, price)
+        if shrink:
+            tighten(search, shrink)
         else:
             climb(search, rung)
     return metrics
