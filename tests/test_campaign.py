@@ -15,16 +15,14 @@ from asv_benchmarks.campaign.tables import Table, solve
 from asv_benchmarks.campaign.trials import trials
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_generated_tables_get_the_right_verdicts(loss):
-    outcomes = list(trials(range(10), [loss], "small", 1))
-    faults = FAULTS.keys() - {"unproved", "false success"}
-    assert [outcome for outcome in outcomes if faults & outcome[2].keys()] == []
+def test_generated_tables_get_the_right_verdicts():
+    outcomes = list(trials(range(300), list(LOSSES), "small", 1))
+    assert [outcome for outcome in outcomes if FAULTS.keys() & outcome[2].keys()] == []
     assert sum(status == "CONVERGED" for _, status, _ in outcomes) > len(outcomes) / 2
 
 
 def test_the_command_counts_its_tables(capsys):
-    main(["0", "3", "--losses", "least_squares"])
+    assert main(["0", "3", "--losses", "least_squares"]) == 0
     assert "3 tables: 3 CONVERGED" in capsys.readouterr().out
 
 
@@ -87,7 +85,7 @@ def test_the_judge_finds_planted_faults():
     A, terms = rng.normal(size=(40, 2)), {"l2": 0.0, "fit_intercept": True}
     table = Table("huber", [], "dense", A, A[:, 0] + rng.normal(size=40), terms, {}, "direct")
     right, early = solve(table), solve(table._replace(options={"max_iter": 0}))
-    right.gap, success = 1e-7 * right.fun, {"status": Status.CONVERGED, "success": True}
+    success = {"status": Status.CONVERGED, "success": True}
     assert faults_of(table, right) == set()
     assert faults_of(table, right, gap=np.inf) == {"unproved"}
     assert faults_of(table, right, fun=1.001 * right.fun) == {"wrong value"}

@@ -62,7 +62,7 @@ def carry_over(start: Start, l2: Array) -> Start:
     """The same data and null model with another penalty."""
     model = with_penalty(start.model, l2)
     fault, column = inspect(model.shape, model.l2, start.null)
-    return Start(model, start.null, start.automatic, fault, column)
+    return Start(model, start.null, start.first_thresholds, fault, column)
 
 
 @inlined

@@ -7,7 +7,7 @@ from adaagm_fast._certificate.verdict import judge
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, unsettle
+from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, retreats, unsettle
 from adaagm_fast._linear.iterations import iterate
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, RUNNING
@@ -31,7 +31,9 @@ def advance(
     status = progress(search.run).status
     if status == RUNNING:
         kind = iterate(model, search, metrics.active, until)
-        return metrics if kind == KEEP else rebuild(model, search, metrics, kind, deadline)
+        if kind == KEEP or retreats(model, search):
+            return metrics
+        return rebuild(model, search, metrics, kind, deadline)
     if is_moving(search) and status != MAX_ITER:
         move_threshold(model, search)
         return metrics

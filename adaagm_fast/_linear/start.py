@@ -44,7 +44,7 @@ class Start(NamedTuple):
 
     model: Model
     null: Null
-    automatic: bool  # whether Huber's threshold is to be estimated
+    first_thresholds: Array  # Huber's, if they are to be estimated; or else empty
     fault: int
     column: int
 
@@ -56,12 +56,13 @@ class Solve(NamedTuple):
 
 
 @portable
-def _guess_thresholds(model: Model) -> None:
+def _guess_thresholds(model: Model) -> Array:
     x, moments = zeros(model.shape.outputs * model.l2.size), empty((0, model.l2.size))
     survey(model.data, x, Point(NULL_SLOT, FAR, ALL_OUTPUTS), True, (x[:0], model.totals, moments))
     wanted = robust_thresholds(model, NULL_SLOT)
     for k in range(model.shape.outputs):
-        model.delta[k] = wanted[k] if wanted[k] > 0.0 else 1.0
+        model.delta[k] = wanted[k] = wanted[k] if wanted[k] > 0.0 else 1.0
+    return wanted
 
 
 @portable
@@ -73,16 +74,14 @@ def _recentred(model: Model) -> Model:
 
 @portable
 def prepare(model: Model) -> Start:
-    automatic = bool(model.delta[0] == AUTOMATIC)
-    if automatic:
-        _guess_thresholds(model)
+    first_thresholds = _guess_thresholds(model) if model.delta[0] == AUTOMATIC else empty(0)
     null = survey_null(model)
     fault, column = inspect(model.shape, model.l2, null)
     if fault == OFF_CENTRE and model.shape.access == IN_MEMORY:
         model = _recentred(model)
         null = survey_null(model)
         fault, column = inspect(model.shape, model.l2, null)
-    return Start(model, null, automatic, fault, column)
+    return Start(model, null, first_thresholds, fault, column)
 
 
 @kernel
@@ -111,7 +110,7 @@ def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
     run = new_run(shape.outputs * size, settings, secant_pairs(shape), is_quadratic(shape.loss))
     norm = Norm(empty((shape.outputs, size)), empty((shape.outputs, size)), shape.columns)
     separating, outputs = zeros(shape.columns + 1), zeros((OUTPUT_ROWS, shape.outputs))
-    thresholds = new_thresholds(model.delta, start.automatic)
+    thresholds = new_thresholds(start.first_thresholds)
     earlier_x = zeros(len(thresholds) * size)
     search = Search(
         run,
@@ -134,7 +133,7 @@ def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
         _fill_identity(shape, model.origin, null, not settings.precondition, identity)
         active = diagonal_metric(identity[:1], identity[1:])
     target = first_target(model, search)
-    set_target(run, larger(target, ROUGH) if start.automatic else target)
+    set_target(run, larger(target, ROUGH) if len(thresholds) else target)
     return Solve(model, search, Metrics(active, diagonal, diagonal, integer_zeros(0), no_sums()))
 
 

@@ -60,22 +60,13 @@ def _null_value(problem: Problem, fit_intercept: bool) -> float:
 
 def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
     """Whether half of the weight lies on either side of the median that the threshold implies."""
-    sizes, median = (
-        abs(problem.predictions(x) - problem.y)[:, 0],
-        problem.delta * ndtri(0.75) / 1.345,
-    )
-    # A threshold that vanishes is only resolved against the size of the targets.
-    room = (
-        10 * tol * median
-        + 1e-9 * abs(problem.y - problem.offset).max()
-        + 1e-10 * (np.ptp(problem.y) == 0)
-    )
-    room += 1e-14 * (abs(problem.A) @ abs(x)).max()
-    below, above = (
-        problem.weight @ (sizes < median - room),
-        problem.weight @ (sizes > median + room),
-    )
-    return max(below, above) <= (0.5 + 1e-9) * problem.weight.sum()
+    sizes = abs(problem.predictions(x) - problem.y)[:, 0]
+    median, half = problem.delta * ndtri(0.75) / 1.345, (0.5 + 1e-9) * problem.weight.sum()
+    spread = abs(problem.y - problem.offset).max() + (np.ptp(problem.y) == 0)
+    room = 10 * tol * median + 1e-11 * spread + 1e-14 * (abs(problem.A) @ abs(x)).max()
+    # A threshold that has all but vanished may stop at a floor, above what the residuals ask for.
+    is_too_high = problem.weight @ (sizes < median - room) > half and median > 1e-5 * spread
+    return not (is_too_high or problem.weight @ (sizes > median + room) > half)
 
 
 def judge(table: Table, result: Any) -> dict[str, str]:
@@ -99,13 +90,10 @@ def judge(table: Table, result: Any) -> dict[str, str]:
         failed = False
     is_clear = exists is not None and singular > max(1e-9, 1e-15 / tol)
     is_misjudged = failed and (exists is True or result.status != Status.NO_MINIMISER)
-    is_automatic, proved = (
-        table.loss == "huber" and "delta" not in table.terms,
-        LOSSES[table.loss].proved,
-    )
+    is_automatic = table.loss == "huber" and "delta" not in table.terms
+    is_above, proved = exceeds(value - least, tol * value), LOSSES[table.loss].proved
     found = {
-        "false success": result.success
-        and (exists is False or exceeds(value - least, tol * value)),
+        "false success": result.success and (exists is False or is_above),
         "false failure": is_misjudged and is_clear and exists,
         "wrong reason": is_misjudged and is_clear and not exists,
         "broken bound": proved and exceeds(value - least, result.gap * (1 + 1e-6)),

@@ -124,9 +124,8 @@ def _newton(problem: Problem, Q: Array, P: Array, C: Array) -> tuple[Array, bool
 def _can_descend(A: Array, recession: Array) -> bool | None:
     """Whether some direction helps a row for ever and harms none, by linear programming."""
     Q = _orthonormalise(A)[1] * np.sqrt(len(A))
-    margins = (recession[:, :, None] * Q[:, None, :, None]).reshape(
-        -1, Q[0].size * recession.shape[2]
-    )
+    margins = recession[:, :, None] * Q[:, None, :, None]
+    margins = margins.reshape(-1, margins[0, 0].size)
     margins = margins[margins.any(1)]
     if margins.size == 0:
         return False
@@ -141,10 +140,8 @@ def _has_minimiser(problem: Problem) -> bool | None:
 
     So a direction counts only if one is found both ways.
     """
-    A, recession = (
-        problem.A[:, (problem.l2 == 0) & problem.A.any(0)],
-        problem.loss.recession(problem.y),
-    )
+    A = problem.A[:, (problem.l2 == 0) & problem.A.any(0)]
+    recession = problem.loss.recession(problem.y)
     if A.size == 0:
         return True
     by_columns = _can_descend(A, recession)
