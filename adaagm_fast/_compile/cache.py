@@ -79,7 +79,9 @@ def folders() -> list[Path]:
     chosen = [Path(numba.config.CACHE_DIR).absolute() / PACKAGE] if numba.config.CACHE_DIR else []
     if chosen and is_writable(chosen[0]):
         return chosen
-    return [*chosen, _OWN_FOLDER, Path(AppDirs("numba", False).user_cache_dir) / PACKAGE]
+    # A frozen program may be unpacked to a new place for each run.
+    own = [] if getattr(sys, "frozen", False) else [_OWN_FOLDER]
+    return [*chosen, *own, Path(AppDirs("numba", False).user_cache_dir) / PACKAGE]
 
 
 @functools.cache

@@ -143,8 +143,9 @@ class Kernel(CPUDispatcher):
         modules = [self.module, *(c[0] for c in named)]
         modules += [getattr(value, "__module__", "") for value in enclosed]
         top = max(map(layer, filter(_is_ours, modules)), default=0)
-        variant = digest(self.module, [str(kind) for kind in argument_types], sorted(named))
-        return cache.Key(self.name.strip("<>"), fingerprint(top), variant)
+        kinds = [str(kind) for kind in argument_types]
+        variant = digest(self.module, self.targetoptions, kinds, sorted(named))
+        return cache.Key(self.name, fingerprint(top), variant)
 
     @global_compiler_lock
     def load(self, argument_types: Sequence[Any]) -> Binary:
@@ -192,7 +193,7 @@ class Kernel(CPUDispatcher):
             list(compiled.reload_init),
             sorted({callee for table in tables for callee in address_tables.get(table, ())}),
         )
-        self.overloads[kinds] = compiled  # which keeps its code's constants alive
+        self.overloads[kinds] = compiled  # for `inspect_asm` and the like
         if is_cached and not library.has_dynamic_globals:
             cache.write(key, serialize.dumps(binary))
         return binary

@@ -6,6 +6,7 @@ miss, so everything that ties such a function to this package raises one when it
 
 from __future__ import annotations
 
+import importlib.abc
 import importlib.machinery
 import sys
 import traceback
@@ -43,7 +44,7 @@ class Removed(types.Type):
     """Stands for a class that is gone, in a signature that no call will match again."""
 
 
-class _RemovedModules:
+class _RemovedModules(importlib.abc.Loader):
     """Answers Numba's cache for modules of ours that no longer exist, and nobody else."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
@@ -53,11 +54,8 @@ class _RemovedModules:
                     if frame.f_code.co_name != "_load_index":
                         raise OSError(OUTDATED)
                     # No error is a miss in the index of a function's signatures.
-                    return importlib.machinery.ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+                    return importlib.machinery.ModuleSpec(name, self, is_package=True)
         return None
-
-    def create_module(self, spec: Any) -> None:
-        """The default kind of module serves."""
 
     def exec_module(self, module: ModuleType) -> None:
         def attribute(name: str) -> Any:

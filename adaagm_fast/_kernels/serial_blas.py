@@ -69,7 +69,7 @@ def _private_openblas() -> Any:
         # OpenBLAS starts a thread for each further core that the loading thread may use.
         os.sched_setaffinity(0, [min(cores)])
         try:
-            library = ctypes.CDLL(path, os.RTLD_LOCAL | os.RTLD_DEEPBIND)
+            library = ctypes.CDLL(path, getattr(os, "RTLD_DEEPBIND", os.RTLD_LOCAL))
         finally:
             os.sched_setaffinity(0, cores)
         getattr(library, f"{_PREFIX}openblas_set_num_threads")(1)

@@ -245,6 +245,18 @@ def test_a_warm_cache_serves_without_being_written(project, folder):
     assert run(project, "user.glue(1.0)", READ_ONLY, NUMBA_CACHE_DIR=folder) == (11, False)
 
 
+def test_importing_the_whole_package_writes_nothing():
+    script = """
+import os, sys, numba, scipy.optimize
+def note(event, arguments):
+    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        print(arguments[0])
+sys.addaudithook(note)
+import adaagm_fast
+"""
+    assert run_python(["-B", "-c", script]) == ""
+
+
 def ship(project, **environment):
     """Move what a solve compiles into the archive of a precompiled wheel."""
     script = """
