@@ -175,7 +175,7 @@ def _by_penalty(
 def attempt_bound(
     model: Model, search: Search, metrics: Metrics, step: Array, allowed: Array, deadline: float
 ) -> Attempt:
-    """By the penalty, or else on the proof's rung. `step`, in the newest metric, may be replaced."""
+    """By the penalty, or else on the proof's rung, which replaces the newest metric's `step`."""
     gaps = empty(len(allowed))
     _give_up(gaps)
     tried = Attempt(gaps, step, metrics, has_exact_factor(search, metrics), False, False)

@@ -24,13 +24,6 @@ def add_column_products(factor: float, rows: Array, count: int, out: Array) -> N
     _dsyrk((_UPPER, _PLAIN, size, count, factor, rows, rows.shape[1], 1.0, out, size))
 
 
-@kernel
-def add_row_products(rows: Array, out: Array) -> None:
-    """Lower triangle of out += rows @ rows.T."""
-    size, length = rows.shape
-    _dsyrk((_UPPER, _TRANSPOSED, size, length, 1.0, rows, length, 1.0, out, size))
-
-
 @allocating_kernel
 def cholesky(matrix: Array) -> bool:
     """Factor the lower triangle in place. False if it is not positive definite."""

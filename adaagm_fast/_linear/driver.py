@@ -22,6 +22,7 @@ from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import Answers, write_answer
 from adaagm_fast._linear.null_model import SOUND, UNDERFLOW
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail
+from adaagm_fast._linear.reduction import start_in_row_space, wants_reduction
 from adaagm_fast._linear.solve import advance, has_ended
 from adaagm_fast._linear.start import Solve, Start, begin, prepare
 from adaagm_fast._method.epochs import interrupt
@@ -73,13 +74,15 @@ def _look_in(watcher: Any, solve: Solve, i: int) -> float:
 
 
 @portable
-def _complete(solve: Solve, i: int, deadline: float, watcher: Any) -> Metrics:
+def _complete(solve: Solve, settings: Settings, i: int, deadline: float, watcher: Any) -> Metrics:
     search, metrics, late = solve.search, solve.metrics, False
     s, until = progress(search.run), _look_in(watcher, solve, i)
     while not (math.isnan(until) or has_ended(search)):
         if not late and s.status == RUNNING and deadline < math.inf and now() >= deadline:
             interrupt(search.run, search.norm)
             late = True
+        elif wants_reduction(search, solve.model.shape):
+            start_in_row_space(solve.model, search, metrics.sums, settings, deadline)
         else:
             until = until if until < deadline else deadline
             metrics = advance(solve.model, search, metrics, until, deadline)
@@ -100,7 +103,9 @@ def _follow_on(
         if onward.fault >= UNDERFLOW:
             break
         solve = follow(onward, request.settings, last, trail)
-        last = Solve(solve.model, solve.search, _complete(solve, i, deadline, watcher))
+        last = Solve(
+            solve.model, solve.search, _complete(solve, request.settings, i, deadline, watcher)
+        )
         write_answer(answers, i, solve.model, solve.search)
         i += 1
     return i if has_ended(last.search) else solves
@@ -118,7 +123,7 @@ def drive(data: Any, request: Request, answers: Answers, watcher: Any) -> tuple[
         if start.fault >= UNDERFLOW:
             return start.fault, start.column
         solve = begin(start, settings, request.given, solves - i)
-        metrics = _complete(solve, i, deadline, watcher)
+        metrics = _complete(solve, request.settings, i, deadline, watcher)
         write_answer(answers, i, solve.model, solve.search)
         i += 1
         if i < solves:

@@ -11,11 +11,13 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
+from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import WIDTH, Array, load, padded, store
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, fill, length, smaller
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
-from adaagm_fast._kernels.lapack import add_column_products, cholesky, cholesky_solve, pivoted_rank
+from adaagm_fast._kernels.lapack import add_column_products, cholesky_solve, pivoted_rank
+from adaagm_fast._kernels.tiles import factorise
 from adaagm_fast._losses.registry import is_quadratic
 from adaagm_fast._metrics.hessian_sums import Recipe, count_places
 from adaagm_fast._metrics.metric import (
@@ -29,13 +31,14 @@ from adaagm_fast._metrics.metric import (
     Metric,
     Sums,
 )
-from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._model.model import Model, Shape, launcher_of
 
 # With a unit diagonal, a smaller eigenvalue is not well clear of the rounding in the sums. It is
 # also the damping, with which rounding moves x along a null direction by about 1e-6 of its size.
 _RESOLVED = 1e-10
 _WEAK_PIVOT = 1e-8  # a pivot can overstate the least eigenvalue
-_FIRM_PENALTY = 1e-6  # of a diagonal entry: it leaves no weak pivot
+_FIRM = 1e-6  # of a diagonal entry: a pivot or a penalty that leaves nothing weak
+_MOST_PIVOTED = 3000  # LAPACK's pivoted factor cannot be interrupted, and then takes a second
 _INVERSE_STEPS = 3
 _BATCH = 256  # light columns that are eliminated at a time
 
@@ -129,7 +132,7 @@ def _note_diagonal(shape: Shape, l2: Array, place: Array, sums: Sums, f: Factors
         held = j
         for position in range(j, diagonal.size, l2.size):
             held = position if diagonal[position] > diagonal[held] else held
-        if l2[j] <= _FIRM_PENALTY * diagonal[held]:
+        if l2[j] <= _FIRM * diagonal[held]:
             diagonal[held], pivots[held] = ABSENT, 0.0
 
 
@@ -198,7 +201,9 @@ def _stand_in(known: Array, factors: Factors, c: int) -> None:
 
 
 @portable
-def damped_factor(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) -> Metric:
+def damped_factor(
+    model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float
+) -> Metric:
     """A metric, for classes that are not coupled. `diagonal` if the sums are not finite."""
     metric, flaw = _blank(model, recipe, sums, diagonal), FLAWLESS
     f, strict = metric.factors, is_quadratic(model.shape.loss)
@@ -207,38 +212,52 @@ def damped_factor(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) ->
         while True:
             _prepare(model, recipe.place, sums, f, c, damping == 0.0)
             _equilibrate(f, c, damping)
-            if cholesky(f.lower[c]) and (damping > 0.0 or _is_sound(f.lower[c], strict, f.work[0])):
+            if factorise(launcher_of(model), f.lower[c], deadline) and (
+                damping > 0.0 or _is_sound(f.lower[c], strict, f.work[0])
+            ):
                 break
             damping, flaw = 1000.0 * damping + _RESOLVED, DAMPED
-            if damping > 1.0:
+            if damping > 1.0 or seconds() > deadline:
                 return diagonal
         _stand_in(diagonal.scale[c], f, c)
     return Metric(metric.kind, flaw, metric.mean, metric.scale, f, metric.weak)
 
 
 @portable
-def _drop_weak_columns(factors: Factors, c: int) -> None:
-    order = integer_zeros(len(factors.heavy))
-    rank = pivoted_rank(factors.lower[c], _WEAK_PIVOT, order)
-    for i in range(rank, len(order)):
-        factors.pivots[c, factors.heavy[order[i]]] = 0.0
+def _drop_weak_columns(launcher: int, factors: Factors, c: int, deadline: float) -> None:
+    lower, order = factors.lower[c], integer_zeros(len(factors.heavy))
+    if len(lower) <= _MOST_PIVOTED:
+        for i in range(pivoted_rank(lower, _WEAK_PIVOT, order), len(lower)):
+            factors.pivots[c, factors.heavy[order[i]]] = 0.0
+        return
+    # Without pivoting a small pivot says less, so more columns go.
+    for i in range(len(lower)):
+        lower[i, i] += _RESOLVED
+    for i in range(len(lower) if factorise(launcher, lower, deadline) else 0):
+        if lower[i, i] ** 2 < _FIRM:
+            factors.pivots[c, factors.heavy[i]] = 0.0
 
 
 @portable
-def strong_factor(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) -> Metric:
+def strong_factor(
+    model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float
+) -> Metric:
     """The exact factor of as many columns as the sums can tell apart. `diagonal` if it fails."""
     metric = _blank(model, recipe, sums, diagonal)
     f = metric.factors
     for c in range(len(sums.products)):
         _prepare(model, recipe.place, sums, f, c, True)
         _equilibrate(f, c, 0.0)
-        if not (cholesky(f.lower[c]) and _is_sound(f.lower[c], True, f.work[0])):
+        if not (
+            factorise(launcher_of(model), f.lower[c], deadline)
+            and _is_sound(f.lower[c], True, f.work[0])
+        ):
             _prepare(model, recipe.place, sums, f, c, False)
             _equilibrate(f, c, 0.0)
-            _drop_weak_columns(f, c)
+            _drop_weak_columns(launcher_of(model), f, c, deadline)
             _prepare(model, recipe.place, sums, f, c, False)
             _equilibrate(f, c, 0.0)
-            if not cholesky(f.lower[c]):
+            if not factorise(launcher_of(model), f.lower[c], deadline):
                 return diagonal
     return metric
 

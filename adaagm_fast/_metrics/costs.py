@@ -13,8 +13,8 @@ DENSE_ENTRY, SPARSE_ENTRY, ROW = 0.4, 1.0, 4.0  # in a pass
 _FURTHER_OUTPUT = 0.3  # of the first output's cost for an entry
 _CHOLESKY, _SQUARE_ENTRY = 0.012, 3.0  # times h^3 and h^2
 NEGLIGIBLE = 2e5  # a cost that no caller notices
-_MOST_FACTORED = 4096  # LAPACK cannot be interrupted, and takes under a second for this size
-_LEAST_CAP = 2**24  # numbers that a factor may hold, or half the matrix's if that is more
+# Numbers that a factor may hold, or else nearly as many as the matrix. Its sums take as many again.
+_LEAST_CAP, _CAP_SHARE = 15e6, 0.95
 
 
 class Price(NamedTuple):
@@ -33,5 +33,5 @@ def pass_cost(shape: Shape) -> float:
 @inlined
 def factoring_cost(shape: Shape, size: float, stored: float) -> float:
     """For each copy of that size, where all of them hold `stored` numbers."""
-    fits = size <= _MOST_FACTORED and stored <= larger(_LEAST_CAP, shape.entries // 2)
+    fits = stored <= larger(_LEAST_CAP, _CAP_SHARE * shape.entries)
     return size * size * (_CHOLESKY * size + _SQUARE_ENTRY) if fits else math.inf

@@ -32,6 +32,7 @@ _EXACT_PASSES = 12.0  # the same for least squares, which an exact factor solves
 _STEPS_AFTER = 6.0  # steps still needed with a good metric
 _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well conditioned problem
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
+_DUE, _EAGER = 4, 16  # a metric may cost this many times the work done; the second if correlated
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
 
@@ -62,6 +63,7 @@ class Plan:
     minimum_norm: bool  # steps must stay in the row space
     unpenalised: bool  # some column has no penalty
     correlated: bool  # the columns have shown that they are
+    reduced: bool  # the start has been sought in the row space, or need not be
     unsplit: bool  # light columns are still to be sought
     all_rows: bool  # the newest metric is from all the rows
     damped: bool  # it has weak directions that it does not see
@@ -109,6 +111,11 @@ def _adopt_price(search: Search, shape: Shape, kind: int, price: Price) -> None:
 
 
 @kernel
+def plan_row_space(search: Search, shape: Shape) -> None:
+    _adopt_price(search, shape, ROW_SPACE, row_space_price(shape))
+
+
+@kernel
 def _plan_factor(search: Search, shape: Shape, heavy: int) -> None:
     p, light = plan(search), shape.columns + 1 - heavy
     _adopt_price(search, shape, FACTOR, factor_price(shape, heavy, light, False))
@@ -148,7 +155,7 @@ def draw_up(search: Search, shape: Shape, l2: Array, diagonal: Metric, solves: i
     p.correlated = unexplained < 0.0
 
     if shape.rows < shape.columns and (shape.access == IN_MEMORY or p.minimum_norm):
-        _adopt_price(search, shape, ROW_SPACE, row_space_price(shape))
+        plan_row_space(search, shape)
     else:
         p.unsplit = shape.sparse and shape.access == IN_MEMORY and shape.columns > _ALL_HEAVY
         _plan_factor(search, shape, 1 if p.unsplit else shape.columns + 1)
@@ -179,7 +186,7 @@ def choose_split(search: Search, shape: Shape, heavy: int) -> bool:
 def inherit(search: Search, shape: Shape, earlier: Search, heavy: int) -> None:
     """Take over what an earlier solve of a path has learnt. `heavy` is 0 if it had no factor."""
     p, old = plan(search), plan(earlier)
-    p.correlated |= old.correlated
+    p.correlated, p.reduced = p.correlated or old.correlated, True
     if heavy and not old.resolving:
         _plan_factor(search, shape, heavy)
         p.unsplit, p.least_rows = False, old.least_rows
@@ -198,6 +205,11 @@ def start_resolving(search: Search, shape: Shape, price: Price) -> None:
     p = plan(search)
     p.resolving, p.least_rows, p.best_kind = True, shape.rows, FACTOR
     p.fixed_cost, p.row_cost = price.fixed + _WEAK_PASSES * p.pass_cost, price.row
+
+
+@inlined
+def note_reduction(search: Search) -> None:
+    plan(search).reduced = True
 
 
 @inlined
@@ -242,7 +254,9 @@ def _after_diagonal(search: Search, shape: Shape) -> int:
     if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
     ahead, patient = _cost_ahead(search), s.nit >= _PATIENCE
-    due = (promising or patient) and 4 * s.nfev * p.step_cost >= cost
+    due = (promising or patient) and (
+        _EAGER if p.correlated else _DUE
+    ) * s.nfev * p.step_cost >= cost
     if due and (_SLOWING if p.correlated else 1.0) * ahead > cost + _STEPS_AFTER * p.step_cost:
         return p.best_kind
     stale = patient and not p.quadratic and shape.access != PRODUCTS and 2 * since >= s.nfev

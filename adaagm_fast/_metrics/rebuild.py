@@ -84,7 +84,7 @@ def _factored(model: Model, search: Search, old: Metrics, point: Point, deadline
     if sums.products.size and p.resolving:
         metric = exact_factor(model, recipe, sums, old.diagonal, deadline)
     elif sums.products.size:
-        metric = damped_factor(model, recipe, sums, old.diagonal)
+        metric = damped_factor(model, recipe, sums, old.diagonal, deadline)
     return Metrics(old.active, metric, old.diagonal, old.place, sums)
 
 
@@ -94,7 +94,7 @@ def _by_rows(model: Model, search: Search, old: Metrics, point: Point, deadline:
     if sums.products.size == 0:
         sums = add_up_rows(model, sums, old.diagonal, bool(plan(search).minimum_norm), deadline)
     if sums.products.size:
-        metric = by_rows(model, sums, old.diagonal, point)
+        metric = by_rows(model, sums, old.diagonal, point, deadline)
     return Metrics(old.active, metric, old.diagonal, old.place, sums)
 
 
@@ -153,6 +153,6 @@ def refactor(
     if kind == DIAGONAL:
         return new
     recipe = Recipe(old.place, NO_SLOT, NEAR, False, 0.0, True)
-    metric = damped_factor(model, recipe, sums, metrics.diagonal)
+    metric = damped_factor(model, recipe, sums, metrics.diagonal, math.inf)
     new = Metrics(new.active, metric, new.diagonal, new.place, sums)
     return install(model, search, new, float(shape.rows) if plan(earlier).all_rows else 0.0)

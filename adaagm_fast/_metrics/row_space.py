@@ -13,12 +13,14 @@ from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.simd import WIDTH, Array, as_rows, load, padded, store
-from adaagm_fast._compile.vectors import add_multiple, copy, larger, smaller
-from adaagm_fast._kernels.blocks import Data, block_at, block_size
+from adaagm_fast._compile.vectors import add_multiple, copy, fill, larger, smaller
+from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.curvature import distinct_curvatures, weigh
 from adaagm_fast._kernels.gram import DENSE_PRODUCT
-from adaagm_fast._kernels.lapack import add_row_products, cholesky, cholesky_solve
+from adaagm_fast._kernels.lapack import cholesky_solve
 from adaagm_fast._kernels.matrix import accumulate, copy_row, predict
+from adaagm_fast._kernels.threads import for_each_chunk
+from adaagm_fast._kernels.tiles import add_row_products, factorise
 from adaagm_fast._losses.interface import Point
 from adaagm_fast._metrics.costs import SPARSE_ENTRY, Price, factoring_cost
 from adaagm_fast._metrics.diagonal import apply_diagonal
@@ -29,7 +31,7 @@ from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 # cancels as many digits, and rounding leaves the row space by the square of it.
 _LEAST_PENALTY = 1e-8
 _SAME = 1e-15  # two penalties this close to proportional differ by rounding
-_PANEL = 512  # columns copied at a time
+_PANEL = 504  # columns copied at a time; a power of two would crowd the rows into few cache sets
 
 
 @kernel
@@ -55,17 +57,22 @@ def _invert_penalty(l2: Array, scale: Array, columns: int, uniform: bool, out: A
 
 
 @kernel
-def _add_panel(data: Data, first: int, inverse: Array, panel: Array, products: Array) -> None:
-    """The last row of `panel` is scratch."""
-    roots = panel[len(products)]
-    for j in range(roots.size):
-        roots[j] = math.sqrt(inverse[first + j]) if first + j < data.matrix.columns else 0.0
-    for i in range(len(products)):
+def _copy_chunk(chunk: int, data: Data, first: int, panel: Array) -> None:
+    roots = panel[data.matrix.rows]
+    for i in range(data.bounds[chunk], data.bounds[chunk + 1]):
         row = panel[i]
         copy_row(data.matrix, i, first, 1.0, row)
         for j in range(0, row.size, WIDTH):
             store(row, j, load(row, j) * load(roots, j))
-    add_row_products(panel[: len(products)], products)
+
+
+@kernel
+def _copy_panel(data: Data, first: int, inverse: Array, panel: Array) -> None:
+    """The columns from `first` on, over the roots of their penalties. The last row is scratch."""
+    roots = panel[data.matrix.rows]
+    for j in range(roots.size):
+        roots[j] = math.sqrt(inverse[first + j]) if first + j < data.matrix.columns else 0.0
+    for_each_chunk(data.launcher, chunk_count(data), _copy_chunk, (data, first, panel))
 
 
 @kernel
@@ -97,7 +104,8 @@ def add_up_rows(model: Model, sums: Sums, diagonal: Metric, uniform: bool, deadl
         for first in range(0, shape.columns, _PANEL):
             if seconds() > deadline:
                 return sums
-            _add_panel(model.data, first, inverse[0], panel, products[0])
+            _copy_panel(model.data, first, inverse[0], panel)
+            add_row_products(model.data.launcher, panel, products[0])
     return Sums(sums.leverage, sums.rates, products, sums.coupling, inverse)
 
 
@@ -135,12 +143,15 @@ def _assemble(sums: Sums, metric: Metric, c: int, intercept: int) -> None:
     means, share, overall = metric.factors.work[0], metric.scale[c, intercept], 0.0
     for j in range(intercept):
         metric.scale[c, j] = sums.light[0, j]
+    fill(means, 0.0)
     for i in range(len(lower)):
-        mean = 0.0
-        for j in range(len(lower)):
-            mean += share * roots[j] * roots[j] * (products[i, j] if j < i else products[j, i])
-        means[i] = mean
-        overall += share * roots[i] * roots[i] * mean
+        weight, mean = share * roots[i] * roots[i], 0.0
+        for j in range(i):
+            mean += share * roots[j] * roots[j] * products[i, j]
+            means[j] += weight * products[i, j]
+        means[i] += mean + weight * products[i, i]
+    for i in range(len(lower)):
+        overall += share * roots[i] * roots[i] * means[i]
     for i in range(len(lower)):
         for j in range(i + 1):
             lower[i, j] = roots[i] * roots[j] * (products[i, j] - means[i] - means[j] + overall)
@@ -148,7 +159,7 @@ def _assemble(sums: Sums, metric: Metric, c: int, intercept: int) -> None:
 
 
 @portable
-def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point) -> Metric:
+def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point, deadline: float) -> Metric:
     """`diagonal` must be from the same point. It is returned if the factor fails."""
     rows, copies = model.shape.rows, len(diagonal.scale)
     lower, roots = zeros((copies, rows, rows)), zeros((copies, padded(rows)))
@@ -161,7 +172,7 @@ def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point) -> Metric:
     _find_roots(model.data, point, roots)
     for c in range(copies):
         _assemble(sums, metric, c, model.shape.columns)
-        if not cholesky(lower[c]):
+        if not factorise(model.data.launcher, lower[c], deadline):
             return diagonal
     return metric
 

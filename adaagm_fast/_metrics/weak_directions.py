@@ -138,7 +138,7 @@ def exact_factor(
     model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float
 ) -> Metric:
     """The inverse of the sample's Hessian in every direction that has curvature."""
-    strong = strong_factor(model, recipe, sums, diagonal)
+    strong = strong_factor(model, recipe, sums, diagonal, deadline)
     if strong.kind == DIAGONAL:
         return Metric(DIAGONAL, UNRESOLVED, strong.mean, strong.scale, strong.factors, strong.weak)
     f, flaw = strong.factors, FLAWLESS

@@ -23,6 +23,7 @@ from adaagm_fast._compile.simd import (
 from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._kernels.blocks import Data, entries_before, is_sparse, new_data
 from adaagm_fast._kernels.passes import evaluate
+from adaagm_fast._kernels.threads import SERIAL
 from adaagm_fast._losses.interface import BREGMAN, VALUE
 from adaagm_fast._model.problem import Origin, Problem, lay_out_rows
 
@@ -166,3 +167,9 @@ def remove_class_means(x: Array, outputs: int) -> None:
             sums += load(x, k * size + j)
         for k in range(outputs):
             store(x, k * size + j, load(x, k * size + j) - sums * (1.0 / outputs))
+
+
+@portable
+def launcher_of(model: Model) -> int:
+    """For work beside the passes. Data that is elsewhere has no threads here."""
+    return model.data.launcher if model.shape.access == IN_MEMORY else SERIAL

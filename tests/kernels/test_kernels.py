@@ -20,6 +20,8 @@ from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT, Slice, gram
 from adaagm_fast._kernels.passes import survey
 from adaagm_fast._kernels.sampling import EVERY_ROW, Sample, leverage, sampling_mass
 from adaagm_fast._kernels.statistics import residual_histogram
+from adaagm_fast._kernels.threads import SERIAL
+from adaagm_fast._kernels.tiles import add_row_products
 from adaagm_fast._losses.interface import ALL_OUTPUTS, BREGMAN, NEAR, PULL, VALUE, Point
 from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
 from adaagm_fast._validation.matrices import as_matrix
@@ -257,7 +259,7 @@ def test_residual_histogram():
 def test_lapack():
     table = np.random.default_rng(0).standard_normal((40, 20))
     square, outer = np.zeros((20, 20)), np.zeros((40, 40))
-    lapack.add_row_products(table, outer)
+    add_row_products(SERIAL, table, outer)
     assert_close(outer, np.tril(table @ table.T))
     lapack.add_column_products(2.0, table, 30, square)
     expected = 2 * table[:30].T @ table[:30]
