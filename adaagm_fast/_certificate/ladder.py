@@ -34,6 +34,7 @@ PENALTY, FEW_ROWS, MANY_ROWS, ALL_ROWS, FULL_COLUMNS, NO_RUNG = range(6)
 _SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and nanoseconds more
 # The first bound is about rows / (sample - columns) times the gap, which is far within tol.
 _FEW, _SPARE, _MANY = 1.25, 32, 12
+_FREE_PASSES = 0.25  # a sample need not be cheaper than this
 _FULL_SHARE, _MOST_FULL = 64, 512  # a column is full if one row in so many stores it
 
 
@@ -115,7 +116,8 @@ def full_places(model: Model, search: Search, metrics: Metrics) -> Array:
 def rows_for(shape: Shape, heavy: int, rung: int) -> float:
     unknowns = heavy * (shape.outputs if couples_outputs(shape.loss) else 1)
     if rung == FEW_ROWS:
-        return _FEW * unknowns + _SPARE
+        row_cost = factor_price(shape, heavy, 0, couples_outputs(shape.loss)).row
+        return larger(_FEW * unknowns + _SPARE, _FREE_PASSES * pass_cost(shape) / row_cost)
     return float(_MANY * unknowns if rung == MANY_ROWS else shape.rows)
 
 

@@ -15,6 +15,7 @@ from adaagm_fast._compile.simd import (
     where,
 )
 from adaagm_fast._compile.vectors import fill
+from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.curvature import recall
 from adaagm_fast._kernels.matrix import accumulate, accumulate_many, predict, row_squares
@@ -71,6 +72,27 @@ def _weigh_steps(block: Block, k: int, coupled: bool, line: int) -> None:
 
 
 @kernel
+def _multiply_drawn(matrix: AnyMatrix, block: Block, k: int, vector: Array, out: Array) -> None:
+    """Where few rows are drawn, the others are not read."""
+    drawn, one, count = block.spare[0], block.spare[1][:WIDTH], 0
+    for i in range(block.count):
+        count += drawn[i] > 0.0
+    if count * WIDTH > block.count:
+        predict(matrix, block.start, block.count, vector, block.z[k])
+        _weigh_steps(block, k, False, 0)
+        accumulate(matrix, block.start, block.count, block.slope[k], out)
+        return
+    for i in range(block.count):
+        if drawn[i] > 0.0:
+            predict(matrix, block.start + i, 1, vector, one)
+            block.z[k, i], one[0] = one[0], drawn[i] * one[0]
+            for lane in range(1, WIDTH):
+                one[lane] = 0.0
+            accumulate(matrix, block.start + i, 1, one, out)
+    _weigh_steps(block, k, False, 0)
+
+
+@kernel
 def _product_chunk(chunk: int, data: Data, sample: Sample, vector: Array, product: Array) -> None:
     matrix, end, k = data.matrix, data.bounds[chunk + 1], sample.point.output
     own = chunk_gradient(data, chunk, len(data.rows.delta) if is_coupled(sample) else 1, product)
@@ -86,9 +108,7 @@ def _product_chunk(chunk: int, data: Data, sample: Sample, vector: Array, produc
                 _weigh_steps(block, label, True, label)
             accumulate_many(matrix, start, block.count, block.slope, as_rows(own, len(vector)))
         else:
-            predict(matrix, start, block.count, vector[0], block.z[k])
-            _weigh_steps(block, k, False, 0)
-            accumulate(matrix, start, block.count, block.slope[k], own)
+            _multiply_drawn(matrix, block, k, vector[0], own)
         if sample.point.purpose == DUAL:
             dual_term(data.rows.loss, data.rows, block, sample.point.slot, k)
 

@@ -34,6 +34,7 @@ from adaagm_fast._model.search import Search
 _SHORTER = 4  # times: a pass over the row space must be, to pay for its factor
 _JITTER = 1e-13  # of the diagonal, so that dependent rows can be factored
 _FAR = 1e-2  # an optimality from which the row space's answer will be a better start
+_FINER, _FINEST = 1e-3, 1e-12  # its iterations are cheap, and the proof's bound is loose
 _ITERATIONS = 500  # in the row space; a run that is allowed fewer takes none there
 
 
@@ -103,7 +104,7 @@ def start_in_row_space(
     if not (_is_exact(model.l2, sums.light[0]) and factorise(model.data.launcher, lower, deadline)):
         return
     square = _square_model(model, lower)
-    tol = float(larger(0.1 * progress(search.run).target, 1e-12))
+    tol = float(larger(_FINER * progress(search.run).target, _FINEST))
     own = Settings(tol, _ITERATIONS, True, True, ESTIMATE, settings.constants)
     solve = begin(prepare(square), own, (empty((0, 0)), empty(0)), 1)
     # The square matrix has the same products of rows, which make the cheaper metric.
