@@ -113,7 +113,7 @@ def _by_factor(model: Model, search: Search, old: Attempt, rung: int, deadline: 
         _covers_free_columns(search, model.l2, place),
         rows_for(shape, place.size, rung),
     )
-    if rung_cost(shape, place, rung) == math.inf:
+    if rung_cost(shape, old.metrics.sums, place, rung) == math.inf:
         decrements(search, step, gaps)
         return old
     slot, purpose = int(points(search.run).best_slot), DUAL if is_proof else NEAR
@@ -165,7 +165,7 @@ def _by_penalty(
     is_only_chance = is_out_of_iterations(search.run) and proof(search).rung == PENALTY
     if excess(gaps, allowed) > 1.0 and not is_only_chance:
         return blank
-    if rung_cost(shape, free_places(model, search), PENALTY) > budget(search):
+    if rung_cost(shape, blank.metrics.sums, free_places(model, search), PENALTY) > budget(search):
         _give_up(gaps)
         return blank
     return _by_factor(model, search, blank, PENALTY, deadline)

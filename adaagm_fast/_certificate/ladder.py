@@ -23,7 +23,7 @@ from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
 from adaagm_fast._losses.registry import couples_outputs
 from adaagm_fast._metrics.costs import ROW, pass_cost
 from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, factor_price, price_of
-from adaagm_fast._metrics.metric import FACTOR, LEAST_CURVATURE
+from adaagm_fast._metrics.metric import FACTOR, LEAST_CURVATURE, Sums
 from adaagm_fast._metrics.plan import plan, spent
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._model.model import PRODUCTS, Model, Shape
@@ -122,10 +122,13 @@ def rows_for(shape: Shape, heavy: int, rung: int) -> float:
 
 
 @portable
-def complete_rung(shape: Shape, place: Array, lowest: int) -> int:
+def complete_rung(shape: Shape, sums: Sums, place: Array, lowest: int) -> int:
     """The first rung from `lowest` on that moves every column and is worth a try."""
-    price, rung = price_of(shape, place, couples_outputs(shape.loss)), larger(lowest, FEW_ROWS)
-    if place[shape.columns] < shape.columns or shape.access == PRODUCTS:
+    price, rung = (
+        price_of(shape, sums, place, couples_outputs(shape.loss)),
+        larger(lowest, FEW_ROWS),
+    )
+    if place[shape.columns] < shape.columns or price.row == 0.0 or shape.access == PRODUCTS:
         return ALL_ROWS
     if shape.sparse:  # its columns are mostly rare
         rung = larger(rung, MANY_ROWS)
@@ -150,8 +153,8 @@ def places_for(model: Model, search: Search, metrics: Metrics, rung: int) -> Arr
 
 
 @portable
-def rung_cost(shape: Shape, place: Array, rung: int) -> float:
-    price = price_of(shape, place, couples_outputs(shape.loss))
+def rung_cost(shape: Shape, sums: Sums, place: Array, rung: int) -> float:
+    price = price_of(shape, sums, place, couples_outputs(shape.loss))
     return price.fixed + rows_for(shape, place.size, rung) * price.row
 
 
@@ -170,8 +173,8 @@ def next_rung(model: Model, search: Search, metrics: Metrics, rung: int) -> tupl
     if has_exact_sums(search):
         return ALL_ROWS, plan(search).fixed_cost
     shape, place = model.shape, complete_places(model, metrics)
-    higher = complete_rung(shape, place, rung + 1 if rung < ALL_ROWS else FEW_ROWS)
-    price = rung_cost(shape, place, higher)
+    higher = complete_rung(shape, metrics.sums, place, rung + 1 if rung < ALL_ROWS else FEW_ROWS)
+    price = rung_cost(shape, metrics.sums, place, higher)
     if price <= budget(search) or (rung in (FEW_ROWS, MANY_ROWS) and price < math.inf):
         return higher, price
     return FULL_COLUMNS if rung == PENALTY else NO_RUNG, budget(search)

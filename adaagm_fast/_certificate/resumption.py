@@ -95,7 +95,9 @@ def adopt_factor(
     """Make the attempt's factor the metric, or for a loss with linear stretches one like it."""
     shape, built = model.shape, tried.metrics
     drop_pairs(search.run)
-    start_resolving(search, shape, price_of(shape, built.place, couples_outputs(shape.loss)))
+    start_resolving(
+        search, shape, price_of(shape, built.sums, built.place, couples_outputs(shape.loss))
+    )
     count_polishes(search, 0)
     if is_quadratic(shape.loss) or couples_outputs(shape.loss):
         return install(model, search, built, float(shape.rows))

@@ -209,9 +209,13 @@ def _free_factor(model: Model, search: Search, metrics: Metrics, at_any_cost: bo
     """The places for a factor of as many free columns as can be afforded. It may be empty."""
     shape, is_all_free = model.shape, count_penalised(model.shape, model.l2) == 0
     place = complete_places(model, metrics) if is_all_free else free_places(model, search)
-    if is_all_free and not at_any_cost and rung_cost(shape, place, ALL_ROWS) > budget(search):
+    if (
+        is_all_free
+        and not at_any_cost
+        and rung_cost(shape, metrics.sums, place, ALL_ROWS) > budget(search)
+    ):
         place = full_places(model, search, metrics)
-    price = rung_cost(shape, place, ALL_ROWS)
+    price = rung_cost(shape, metrics.sums, place, ALL_ROWS)
     return place if price <= budget(search) or (at_any_cost and price < math.inf) else place[:0]
 
 

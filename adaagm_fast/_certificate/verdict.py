@@ -12,7 +12,7 @@ import math
 from adaagm_fast._certificate.accuracy import allow, decrements, excess
 from adaagm_fast._certificate.bound import Attempt, attempt_bound, has_exact_factor
 from adaagm_fast._certificate.duality import problem_count
-from adaagm_fast._certificate.ladder import ALL_ROWS, NO_RUNG, next_rung
+from adaagm_fast._certificate.ladder import ALL_ROWS, NO_RUNG, budget, next_rung
 from adaagm_fast._certificate.proof import (
     climb,
     finalise,
@@ -31,15 +31,15 @@ from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, dot, larger, smaller
-from adaagm_fast._losses.registry import is_non_negative, may_lack_minimiser
+from adaagm_fast._losses.registry import couples_outputs, is_non_negative, may_lack_minimiser
 from adaagm_fast._method.epochs import resume
 from adaagm_fast._method.state import Run, points, progress
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, MAX_TIME, NO_MINIMISER, ROUNDING
 from adaagm_fast._method.stopping import reopen
 from adaagm_fast._metrics.inverse import Base, apply_metric
 from adaagm_fast._metrics.metric import DIAGONAL
-from adaagm_fast._metrics.plan import may_change_metric, plan, spent
-from adaagm_fast._metrics.rebuild import Metrics, with_places
+from adaagm_fast._metrics.plan import may_analyse, may_change_metric, plan, spent
+from adaagm_fast._metrics.rebuild import Metrics, with_pattern, with_places
 from adaagm_fast._model.model import Model, Shape, user_value
 from adaagm_fast._model.search import Search
 
@@ -202,6 +202,9 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
     else:
         if plan(search).unsplit:
             metrics = with_places(model, search, metrics)
+        is_needed = too_large == math.inf or _is_over(run)
+        if is_needed and not couples_outputs(shape.loss) and may_analyse(search, budget(search)):
+            metrics = with_pattern(model, search, metrics, float(budget(search)), deadline)
         rung, price = next_rung(model, search, metrics, ALL_ROWS if is_exact else rung)
         if rung == NO_RUNG:
             return _go_on(model, search, tried, metrics, allowed, deadline)

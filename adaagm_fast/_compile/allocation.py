@@ -46,6 +46,10 @@ def zero_records(shape: Shape, layout: np.dtype[Any]) -> Any:
     return np.zeros(shape, layout)
 
 
+def short_zeros(shape: Shape) -> Any:
+    return np.zeros(shape, np.int32)
+
+
 def _ask_for_huge_pages(builder: Any, memory: Any, size: Any) -> None:
     """As NumPy does. First touching a large array is otherwise as slow as several sweeps of it."""
     word = size.type
@@ -98,3 +102,4 @@ _compile(empty, types.float64, clear=False)
 _compile(zeros, types.float64, clear=True)
 _compile(integer_zeros, types.int64, clear=True)
 _compile(zero_records, None, clear=True)
+_compile(short_zeros, types.int32, clear=True)

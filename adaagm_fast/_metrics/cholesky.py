@@ -27,15 +27,14 @@ from adaagm_fast._metrics.metric import (
     FACTOR,
     FLAWLESS,
     LEAST_CURVATURE,
+    RESOLVED,
     Factors,
     Metric,
     Sums,
 )
+from adaagm_fast._metrics.sparse_factor import apply_sparse_factor
 from adaagm_fast._model.model import Model, Shape, launcher_of
 
-# With a unit diagonal, a smaller eigenvalue is not well clear of the rounding in the sums. It is
-# also the damping, with which rounding moves x along a null direction by about 1e-6 of its size.
-_RESOLVED = 1e-10
 _WEAK_PIVOT = 1e-8  # a pivot can overstate the least eigenvalue
 _FIRM = 1e-6  # of a diagonal entry: a pivot or a penalty that leaves nothing weak
 _MOST_PIVOTED = 3000  # LAPACK's pivoted factor cannot be interrupted, and then takes a second
@@ -72,6 +71,7 @@ def _blank(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) -> Metric
         sums.coupling,
         zeros((1, padded(size))),
         empty(span),
+        diagonal.factors.pattern,
     )
     _list_heavy(recipe.place, model.l2.size, factors.heavy)
     kind, scale = FACTOR, diagonal.scale
@@ -188,7 +188,7 @@ def _is_sound(lower: Array, strict: bool, vector: Array) -> bool:
     for _ in range(_INVERSE_STEPS):
         size = length(vector)
         cholesky_solve(lower, vector)
-    return size / length(vector) >= _RESOLVED
+    return size / length(vector) >= RESOLVED
 
 
 @kernel
@@ -216,7 +216,7 @@ def damped_factor(
                 damping > 0.0 or _is_sound(f.lower[c], strict, f.work[0])
             ):
                 break
-            damping, flaw = 1000.0 * damping + _RESOLVED, DAMPED
+            damping, flaw = 1000.0 * damping + RESOLVED, DAMPED
             if damping > 1.0 or seconds() > deadline:
                 return diagonal
         _stand_in(diagonal.scale[c], f, c)
@@ -263,12 +263,8 @@ def strong_factor(
 
 
 @kernel
-def apply_factor(metric: Metric, c: int, vector: Array) -> None:
-    """Multiply one span by the inverse of copy c. Columns that are left out get 0."""
-    f, weak = metric.factors, metric.weak
+def _apply_dense_factor(f: Factors, c: int, vector: Array) -> None:
     heavy, coupling, pivots, work, given = f.heavy, f.coupling[c], f.pivots[c], f.work[0], f.given
-    copy(vector, given)
-    fill(vector, 0.0)
     for i in range(len(heavy)):
         work[i] = given[heavy[i]]
     for j in range(len(coupling)):  # a heavy column's row of the coupling is zero
@@ -282,5 +278,17 @@ def apply_factor(metric: Metric, c: int, vector: Array) -> None:
         vector[j] = pivots[j] * (given[j] - dot(coupling[j], work))
     for i in range(len(heavy)):
         vector[heavy[i]] = work[i]
+
+
+@kernel
+def apply_factor(metric: Metric, c: int, vector: Array) -> None:
+    """Multiply one span by the inverse of copy c. Columns that are left out get 0."""
+    f, weak, given = metric.factors, metric.weak, metric.factors.given
+    copy(vector, given)
+    fill(vector, 0.0)
+    if f.pattern.size:
+        apply_sparse_factor(f, c, vector)
+    else:
+        _apply_dense_factor(f, c, vector)
     for i in range(weak.counts[c] if weak.counts.size else 0):
         add_multiple(vector, dot(weak.basis[c, i], given), weak.basis[c, i], vector)

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.vectors import larger
+from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._model.model import Shape
 
 DENSE_ENTRY, SPARSE_ENTRY, ROW = 0.4, 1.0, 4.0  # in a pass
@@ -15,6 +15,9 @@ _CHOLESKY, _SQUARE_ENTRY = 0.012, 3.0  # times h^3 and h^2
 NEGLIGIBLE = 2e5  # a cost that no caller notices
 # Numbers that a factor may hold, or else nearly as many as the matrix. Its sums take as many again.
 _LEAST_CAP, _CAP_SHARE = 15e6, 0.95
+_VECTORS = 16  # about as many as any solve holds
+_ANALYSED_PAIR, _ANALYSED_COLUMN = 5.0, 100.0
+_MOST_INDICES = 2**28  # a sparse factor's pattern has 32-bit indices, and several such parts
 
 
 class Price(NamedTuple):
@@ -35,3 +38,17 @@ def factoring_cost(shape: Shape, size: float, stored: float) -> float:
     """For each copy of that size, where all of them hold `stored` numbers."""
     fits = stored <= larger(_LEAST_CAP, _CAP_SHARE * shape.entries)
     return size * size * (_CHOLESKY * size + _SQUARE_ENTRY) if fits else math.inf
+
+
+@inlined
+def analysis_cost(shape: Shape, pairs: float) -> float:
+    """Of counting a sparse factor's entries. `pairs` is the sum of the rows' squared lengths."""
+    fits = shape.entries + shape.rows + shape.columns < _MOST_INDICES
+    return _ANALYSED_PAIR * pairs + _ANALYSED_COLUMN * shape.columns if fits else math.inf
+
+
+@inlined
+def sparse_room(shape: Shape) -> float:
+    """Numbers that a sparse factor may hold. It may also be as large as the solve's vectors."""
+    room = larger(larger(_LEAST_CAP, shape.entries), _VECTORS * shape.columns)
+    return float(smaller(room, _MOST_INDICES))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
+from adaagm_fast._compile.allocation import empty, integer_zeros, short_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import WIDTH, Array, load, splat, store, total
 from adaagm_fast._compile.vectors import larger
@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.01  # of the variances in a wide diagonal: any less, and units 
 @portable
 def diagonal_metric(mean: Array, scale: Array) -> Metric:
     cube, table, numbers = empty((0, 0, 0)), empty((0, 0)), integer_zeros(0)
-    factors = Factors(cube, numbers, table, table, cube, table, empty(0))
+    factors = Factors(cube, numbers, table, table, cube, table, empty(0), short_zeros(0))
     return Metric(DIAGONAL, FLAWLESS, mean, scale, factors, Weak(numbers, cube, table, table))
 
 

@@ -12,6 +12,7 @@ from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._kernels.gram import (
     DENSE_PRODUCT,
+    LEFT_OUT,
     LIGHT,
     SCATTERED_PRODUCT,
     Slice,
@@ -19,9 +20,11 @@ from adaagm_fast._kernels.gram import (
     gram,
 )
 from adaagm_fast._kernels.sampling import EVERY_ROW, Sample, leverage, sampling_mass
+from adaagm_fast._kernels.supernodes import MICROSECONDS
 from adaagm_fast._losses.interface import ALL_OUTPUTS, Point
 from adaagm_fast._metrics.costs import ROW, SPARSE_ENTRY, Price, factoring_cost, pass_cost
 from adaagm_fast._metrics.metric import LEAST_CURVATURE, Metric, Sums, no_sums
+from adaagm_fast._metrics.sparse_sums import add_up_sparse
 from adaagm_fast._model.model import IN_MEMORY, PRODUCTS, Model, Shape
 
 _SLICE = 1e8  # nanoseconds of work between two looks at the clock and at Ctrl-C
@@ -76,8 +79,21 @@ def factor_price(shape: Shape, heavy: int, light: int, coupled: bool) -> Price:
     return Price(copies * fixed, copies * (row + _FETCH))
 
 
+@kernel
+def sparse_price(shape: Shape, pattern: Array) -> Price:
+    return Price(1e3 * pattern[MICROSECONDS] * distinct_curvatures(shape.loss, shape.outputs), 0.0)
+
+
 @portable
-def price_of(shape: Shape, place: Array, coupled: bool) -> Price:
+def has_pattern(sums: Sums, place: Array, coupled: bool) -> bool:
+    """Whether the factor of these columns is the sparse one."""
+    return sums.pattern.size > 0 and not coupled and count_places(place, LEFT_OUT) == 0
+
+
+@portable
+def price_of(shape: Shape, sums: Sums, place: Array, coupled: bool) -> Price:
+    if has_pattern(sums, place, coupled):
+        return sparse_price(shape, sums.pattern)
     return factor_price(shape, place[shape.columns] + 1, count_places(place, LIGHT), coupled)
 
 
@@ -97,7 +113,9 @@ def _rates(model: Model, recipe: Recipe, sums: Sums, scale: Array) -> Sums:
     elif recipe.by_leverage and leverages.size == 0:
         leverages = zeros(padded(model.shape.rows))
         leverage(model.data, scale, leverages)
-    new = Sums(leverages, zeros(sums.rates.size), sums.products, sums.coupling, sums.light)
+    new = Sums(
+        leverages, zeros(sums.rates.size), sums.products, sums.coupling, sums.light, sums.pattern
+    )
     for c in range(new.rates.size):
         mass = zeros(1)
         sampling_mass(model.data, sample_of(recipe, new, c), (mass,))
@@ -110,15 +128,20 @@ def add_up(model: Model, recipe: Recipe, old: Sums, diagonal: Metric, deadline: 
     """New sums with the `old` leverage, or none if the deadline passes."""
     shape, place = model.shape, recipe.place
     copies = 1 if recipe.coupled else len(diagonal.scale)
+    if has_pattern(old, place, recipe.coupled):
+        point = Point(recipe.slot, recipe.purpose, ALL_OUTPUTS)
+        return add_up_sparse(model, point, copies, old, deadline)
     size = (place[shape.columns] + 1) * (shape.outputs if recipe.coupled else 1)
     light = shape.columns + 1 if count_places(place, LIGHT) else 0
     products, coupling = zeros((copies, size, size)), zeros((copies, light, padded(size)))
-    sums = Sums(old.leverage, empty(copies), products, coupling, zeros((copies, light)))
+    sums = Sums(
+        old.leverage, empty(copies), products, coupling, zeros((copies, light)), old.pattern
+    )
     for c in range(copies):
         sums.rates[c] = EVERY_ROW
     if recipe.rows < shape.rows:
         sums = _rates(model, recipe, sums, diagonal.scale[0])
-    parts = int(price_of(shape, place, recipe.coupled).row * recipe.rows / copies / _SLICE) + 1
+    parts = int(price_of(shape, old, place, recipe.coupled).row * recipe.rows / copies / _SLICE) + 1
     for c in range(copies):
         for part in range(parts):
             if parts * copies > 1 and seconds() > deadline:

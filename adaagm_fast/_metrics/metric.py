@@ -1,7 +1,8 @@
 """The base metric of an epoch: an approximation of the Hessian whose inverse is cheap to apply.
 
 DIAGONAL   the columns' variances, with the columns centred implicitly (diagonal.py)
-FACTOR     a Cholesky factor over the heavy columns, the light ones eliminated (cholesky.py)
+FACTOR     a Cholesky factor over the heavy columns, the light ones eliminated (cholesky.py);
+           or a sparse one over all the columns (sparse_factor.py)
 BLOCK      such a factor for some columns, and the diagonal for the others
 ROW_SPACE  the penalty, corrected through a factor over the rows (row_space.py)
 
@@ -12,7 +13,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.allocation import empty, short_zeros
 from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
 
@@ -20,6 +21,9 @@ DIAGONAL, FACTOR, BLOCK, ROW_SPACE = range(4)
 # What is wrong with a factor: nothing; its weak directions were damped; or some were lost.
 FLAWLESS, DAMPED, UNRESOLVED = range(3)
 LEAST_CURVATURE = 1e-290  # below it a column counts as empty, and keeps its coefficient
+# With a unit diagonal, a smaller eigenvalue is not well clear of the rounding in the sums. It is
+# also the damping, with which rounding moves x along a null direction by about 1e-6 of its size.
+RESOLVED = 1e-10
 ABSENT = -1.0  # the diagonal entry of an unknown that a factor does not cover
 
 
@@ -33,6 +37,7 @@ class Factors(NamedTuple):
     coupling: Array  # (copies, columns, padded heavy): light columns' products; or no columns
     work: Array  # (1, padded heavy)
     given: Array  # (span,): the vector that the inverse was last applied to
+    pattern: Array  # a sparse factor's, whose `lower` is (copies, 1, entries); or empty
 
 
 class Weak(NamedTuple):
@@ -61,9 +66,10 @@ class Sums(NamedTuple):
     products: Array  # (copies, heavy, heavy); for the row space (1, rows, rows); empty if unknown
     coupling: Array
     light: Array  # the light columns' diagonal
+    pattern: Array  # packed, once a sparse factor has been found to be the cheapest; or empty
 
 
 @portable
 def no_sums() -> Sums:
     vector, cube = empty(0), empty((0, 0, 0))
-    return Sums(vector, vector, cube, cube, empty((0, 0)))
+    return Sums(vector, vector, cube, cube, empty((0, 0)), short_zeros(0))

@@ -13,9 +13,9 @@ from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS, Run, epoch, iteration, progress
-from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, pass_cost
+from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, analysis_cost, pass_cost
 from adaagm_fast._metrics.diagonal import data_share
-from adaagm_fast._metrics.hessian_sums import factor_price
+from adaagm_fast._metrics.hessian_sums import factor_price, sparse_price
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, ROW_SPACE, Metric
 from adaagm_fast._metrics.row_space import row_space_price
 from adaagm_fast._model.model import IN_MEMORY, PRODUCTS, Shape
@@ -36,7 +36,9 @@ _DUE, _EAGER = 4, 16  # a metric may cost this many times the work done; the sec
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
 
-KEEP = -1
+_ANALYSES = 4.0  # counting a sparse factor may waste one part in so many of the work ahead
+
+KEEP, ANALYSIS = -1, -2
 
 
 class Plan:
@@ -47,6 +49,8 @@ class Plan:
     fixed_cost: float  # of the best kind of metric; infinite if it is too large
     row_cost: float  # and for each row of its sample
     least_rows: float  # that sample's size
+    analysis_cost: float  # of counting a sparse factor; infinite if that is done, or pointless
+    worth: float  # the work that a new metric was last expected to save
     build_costs: float  # of the metrics built so far
     spent_before: float  # by a path's earlier solves, in the same metric
     data_share: float  # the part of the variances that a diagonal counts
@@ -154,6 +158,9 @@ def draw_up(search: Search, shape: Shape, l2: Array, diagonal: Metric, solves: i
         unexplained += search.outputs[NULL_VALUE, k] - 0.5 * search.outputs[REFERENCE, k] ** 2
     p.correlated = unexplained < 0.0
 
+    p.analysis_cost = math.inf
+    if shape.sparse and shape.access == IN_MEMORY and not p.minimum_norm:
+        p.analysis_cost = analysis_cost(shape, float(shape.entries) ** 2 / shape.rows)
     if shape.rows < shape.columns and (shape.access == IN_MEMORY or p.minimum_norm):
         plan_row_space(search, shape)
     else:
@@ -183,10 +190,29 @@ def choose_split(search: Search, shape: Shape, heavy: int) -> bool:
 
 
 @kernel
+def may_analyse(search: Search, most: float) -> bool:
+    """Whether to count a sparse factor: if that costs `most`, and less than the other kind."""
+    p = plan(search)
+    is_cheaper = p.analysis_cost < 0.5 * build_cost(search, p.least_rows)
+    return p.kind == DIAGONAL and is_cheaper and p.analysis_cost <= most
+
+
+@inlined
+def postpone_analysis(search: Search, cost: float) -> None:
+    plan(search).analysis_cost = cost
+
+
+@kernel
+def adopt_sparse(search: Search, shape: Shape, pattern: Array) -> None:
+    _adopt_price(search, shape, FACTOR, sparse_price(shape, pattern))
+
+
+@kernel
 def inherit(search: Search, shape: Shape, earlier: Search, heavy: int) -> None:
     """Take over what an earlier solve of a path has learnt. `heavy` is 0 if it had no factor."""
     p, old = plan(search), plan(earlier)
     p.correlated, p.reduced = p.correlated or old.correlated, True
+    p.analysis_cost = p.analysis_cost if old.resolving else old.analysis_cost
     if heavy and not old.resolving:
         _plan_factor(search, shape, heavy)
         p.unsplit, p.least_rows = False, old.least_rows
@@ -254,11 +280,12 @@ def _after_diagonal(search: Search, shape: Shape) -> int:
     if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
     ahead, patient = _cost_ahead(search), s.nit >= _PATIENCE
-    due = (promising or patient) and (
-        _EAGER if p.correlated else _DUE
-    ) * s.nfev * p.step_cost >= cost
-    if due and (_SLOWING if p.correlated else 1.0) * ahead > cost + _STEPS_AFTER * p.step_cost:
-        return p.best_kind
+    spent = (_EAGER if p.correlated else _DUE) * s.nfev * p.step_cost
+    p.worth = (_SLOWING if p.correlated else 1.0) * ahead - _STEPS_AFTER * p.step_cost
+    if (promising or patient) and spent >= cost and p.worth > cost:
+        return ANALYSIS if may_analyse(search, cost) and not p.unsplit else p.best_kind
+    if may_analyse(search, smaller(_DUE * s.nfev * p.step_cost, p.worth / _ANALYSES)):
+        return FACTOR if p.unsplit else ANALYSIS
     stale = patient and not p.quadratic and shape.access != PRODUCTS and 2 * since >= s.nfev
     return DIAGONAL if stale and ahead > _PATIENCE * p.step_cost else KEEP
 

@@ -15,9 +15,11 @@ from adaagm_fast._method.epochs import note_new_diagonal, note_new_factor
 from adaagm_fast._method.state import EPOCH_STEPS, points, progress
 from adaagm_fast._metrics.cholesky import damped_factor
 from adaagm_fast._metrics.diagonal import from_moments, moments_at, softened
-from adaagm_fast._metrics.hessian_sums import Recipe, add_up, all_heavy
+from adaagm_fast._metrics.hessian_sums import Recipe, add_up, all_heavy, has_pattern
 from adaagm_fast._metrics.metric import DAMPED, DIAGONAL, FACTOR, ROW_SPACE, Metric, Sums, no_sums
 from adaagm_fast._metrics.plan import (
+    ANALYSIS,
+    adopt_sparse,
     choose_split,
     give_up_factors,
     inherit,
@@ -26,6 +28,8 @@ from adaagm_fast._metrics.plan import (
     plan,
 )
 from adaagm_fast._metrics.row_space import add_up_rows, by_rows, rescale_rows
+from adaagm_fast._metrics.sparse_factor import damped_sparse_factor
+from adaagm_fast._metrics.sparsity import analyse
 from adaagm_fast._metrics.weak_directions import exact_factor
 from adaagm_fast._model.model import Model, Shape
 from adaagm_fast._model.search import Search
@@ -48,6 +52,15 @@ def with_places(model: Model, search: Search, metrics: Metrics) -> Metrics:
         heavy = split_columns(model.data.matrix, model.data.rows.weight, split)
         place = split if choose_split(search, model.shape, heavy) else place
     return Metrics(metrics.active, metrics.newest, metrics.diagonal, place, metrics.sums)
+
+
+@portable
+def with_pattern(
+    model: Model, search: Search, metrics: Metrics, worth: float, deadline: float
+) -> Metrics:
+    """Count a sparse factor. That too changes the plan's costs."""
+    sums = analyse(model, search, metrics.sums, worth, deadline)
+    return Metrics(metrics.active, metrics.newest, metrics.diagonal, metrics.place, sums)
 
 
 @kernel
@@ -76,6 +89,13 @@ def install(model: Model, search: Search, new: Metrics, rows: float) -> Metrics:
 
 
 @portable
+def _damped(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float) -> Metric:
+    if has_pattern(sums, recipe.place, recipe.coupled):
+        return damped_sparse_factor(model, sums, diagonal, deadline)
+    return damped_factor(model, recipe, sums, diagonal)
+
+
+@portable
 def _factored(model: Model, search: Search, old: Metrics, point: Point, deadline: float) -> Metrics:
     p = plan(search)
     coupled = bool(p.resolving) and couples_outputs(model.shape.loss)
@@ -84,7 +104,7 @@ def _factored(model: Model, search: Search, old: Metrics, point: Point, deadline
     if sums.products.size and p.resolving:
         metric = exact_factor(model, recipe, sums, old.diagonal, deadline)
     elif sums.products.size:
-        metric = damped_factor(model, recipe, sums, old.diagonal, deadline)
+        metric = _damped(model, recipe, sums, old.diagonal, deadline)
     return Metrics(old.active, metric, old.diagonal, old.place, sums)
 
 
@@ -114,6 +134,8 @@ def rebuild(model: Model, search: Search, metrics: Metrics, kind: int, deadline:
     If the light columns are not known yet, they are found instead.
     """
     p, run, new = plan(search), search.run, metrics
+    if kind == ANALYSIS:
+        return with_pattern(model, search, metrics, float(p.worth), deadline)
     if kind == FACTOR and metrics.place.size == 0:
         is_a_change, new = p.unsplit, with_places(model, search, metrics)
         if is_a_change:
@@ -143,16 +165,20 @@ def refactor(
     inherit(search, shape, earlier, old.place[shape.columns] + 1 if has_places else 0)
     if plan(earlier).resolving:
         return metrics
+    if sums.pattern.size:
+        adopt_sparse(search, shape, sums.pattern)
     if kind == ROW_SPACE and not rescale_rows(model, sums, metrics.diagonal):
         sums = no_sums()
     # The rows' leverage depends on the penalty.
-    sums = Sums(sums.leverage[:0], sums.rates, sums.products, sums.coupling, sums.light)
+    sums = Sums(
+        sums.leverage[:0], sums.rates, sums.products, sums.coupling, sums.light, sums.pattern
+    )
     new = Metrics(metrics.active, metrics.newest, metrics.diagonal, old.place, sums)
     if kind == ROW_SPACE:
         return rebuild(model, search, new, ROW_SPACE, math.inf)
     if kind == DIAGONAL:
         return new
     recipe = Recipe(old.place, NO_SLOT, NEAR, False, 0.0, True)
-    metric = damped_factor(model, recipe, sums, metrics.diagonal, math.inf)
+    metric = _damped(model, recipe, sums, metrics.diagonal, math.inf)
     new = Metrics(new.active, metric, new.diagonal, new.place, sums)
     return install(model, search, new, float(shape.rows) if plan(earlier).all_rows else 0.0)

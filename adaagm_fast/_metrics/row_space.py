@@ -106,7 +106,7 @@ def add_up_rows(model: Model, sums: Sums, diagonal: Metric, uniform: bool, deadl
                 return sums
             _copy_panel(model.data, first, inverse[0], panel)
             add_row_products(model.data.launcher, panel, products[0])
-    return Sums(sums.leverage, sums.rates, products, sums.coupling, inverse)
+    return Sums(sums.leverage, sums.rates, products, sums.coupling, inverse, sums.pattern)
 
 
 @allocating_kernel
@@ -165,7 +165,7 @@ def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point, deadline: 
     lower, roots = zeros((copies, rows, rows)), zeros((copies, padded(rows)))
     f, scale = diagonal.factors, empty(diagonal.scale.shape)
     factors = Factors(
-        lower, f.heavy, f.diagonal, roots, f.coupling, zeros((1, padded(rows))), f.given
+        lower, f.heavy, f.diagonal, roots, f.coupling, zeros((1, padded(rows))), f.given, f.pattern
     )
     metric = Metric(ROW_SPACE, FLAWLESS, diagonal.mean, scale, factors, diagonal.weak)
     copy(diagonal.scale, metric.scale)

@@ -19,7 +19,7 @@ from adaagm_fast._kernels.directions import hessian_product
 from adaagm_fast._kernels.sampling import Sample
 from adaagm_fast._losses.interface import BREGMAN
 from adaagm_fast._metrics.cholesky import apply_factor, strong_factor
-from adaagm_fast._metrics.hessian_sums import Recipe, sample_of
+from adaagm_fast._metrics.hessian_sums import Recipe, has_pattern, sample_of
 from adaagm_fast._metrics.metric import (
     DIAGONAL,
     FLAWLESS,
@@ -30,6 +30,7 @@ from adaagm_fast._metrics.metric import (
     Sums,
     Weak,
 )
+from adaagm_fast._metrics.sparse_factor import strong_sparse_factor
 from adaagm_fast._model.model import Model
 
 _NULL = 5e-14  # of the columns that it combines: a shorter A v is the rounding of the product
@@ -138,7 +139,10 @@ def exact_factor(
     model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float
 ) -> Metric:
     """The inverse of the sample's Hessian in every direction that has curvature."""
-    strong = strong_factor(model, recipe, sums, diagonal, deadline)
+    if has_pattern(sums, recipe.place, recipe.coupled):
+        strong = strong_sparse_factor(model, sums, diagonal, deadline)
+    else:
+        strong = strong_factor(model, recipe, sums, diagonal, deadline)
     if strong.kind == DIAGONAL:
         return Metric(DIAGONAL, UNRESOLVED, strong.mean, strong.scale, strong.factors, strong.weak)
     f, flaw = strong.factors, FLAWLESS
