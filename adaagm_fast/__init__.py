@@ -1,4 +1,4 @@
-"""Fast least squares, logistic and Huber regression, and smooth convex minimisation, by AdaAGM."""
+"""Fast linear models, robust and generalised ones too, and convex minimisation, by AdaAGM."""
 
 from adaagm_fast._api import compiled as _compiled  # noqa: F401
 from adaagm_fast._api.minimize import minimize
@@ -8,7 +8,7 @@ from adaagm_fast._api.result import ConvergenceWarning
 from adaagm_fast._api.result import Result as _Result  # noqa: F401
 from adaagm_fast._api.result import Solution as _Solution  # noqa: F401
 from adaagm_fast._api.scipy_method import scipy_method
-from adaagm_fast._api.solvers import huber, least_squares, logistic
+from adaagm_fast._api.solvers import glm, huber, least_squares, logistic
 from adaagm_fast._api.stepper import Stepper
 from adaagm_fast._method.parameters import Parameters
 from adaagm_fast._method.status import Status
@@ -22,6 +22,7 @@ __all__ = [
     "Parameters",
     "Status",
     "Stepper",
+    "glm",
     "huber",
     "least_squares",
     "logistic",

@@ -8,7 +8,7 @@ from decimal import Decimal, localcontext
 import numba
 import numpy as np
 import scipy.sparse
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax, xlogy
 
 from adaagm_fast._compile.simd import WIDTH, padded
 from adaagm_fast._kernels.blocks import new_data
@@ -17,10 +17,23 @@ from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss
 from adaagm_fast._losses.interface import NO_SLOT, Rows
-from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
+from adaagm_fast._losses.registry import (
+    CUSTOM,
+    HUBER,
+    LEAST_SQUARES,
+    LOGISTIC,
+    MULTINOMIAL,
+    derived_rows,
+    prepare_targets,
+)
+from adaagm_fast._sources.memory import LOSS_CODES
 from adaagm_fast._validation.matrices import as_matrix
 
 DELTA = 0.7
+POISSON, GAMMA, TWEEDIE, BINOMIAL, HINGE = map(
+    LOSS_CODES.get, ["poisson", "gamma", "tweedie", "binomial", "squared_hinge"]
+)
+POWERS = {POISSON: 1.0, GAMMA: 2.0, TWEEDIE: 1.3}
 
 
 @numba.njit
@@ -79,6 +92,18 @@ class Case:
             value[0] = logsumexp(z, axis=0) - (z * own).sum(axis=0)
         elif self.loss == CUSTOM:
             value, slope = poisson.py_func(z, y)
+        elif self.loss == POISSON:
+            value, slope = np.exp(z) - y * (z + 1) + xlogy(y, y), np.exp(z) - y
+        elif self.loss == GAMMA:
+            value, slope = y * np.exp(-z) + z - 1 - np.log(y), 1 - y * np.exp(-z)
+        elif self.loss == TWEEDIE:
+            rising, falling = np.exp(0.7 * z), y * np.exp(-0.3 * z)
+            value, slope = rising / 0.7 + falling / 0.3 - y**0.7 / 0.21, rising - falling
+        elif self.loss == BINOMIAL:
+            value = np.logaddexp(0, z) - y * z + xlogy(y, y) + xlogy(1 - y, 1 - y)
+            slope = expit(z) - y
+        elif self.loss == HINGE:
+            value, slope = np.maximum(1 - y * z, 0) ** 2, -2 * y * np.maximum(1 - y * z, 0)
         else:
             slope = np.clip(z - y, -DELTA, DELTA) if self.loss == HUBER else z - y
             value = slope * (z - y - slope / 2)
@@ -92,7 +117,16 @@ class Case:
             return self.weight * np.where(size > DELTA, outside * DELTA / size, 1.0)
         if self.loss == CUSTOM:
             return self.weight * np.exp(z)
-        p = expit(z) if self.loss == LOGISTIC else softmax(z, axis=0)
+        if self.loss in POWERS:
+            y, a = self.target, 2 - POWERS[self.loss]
+            second = a * np.exp(a * z) + (1 - a) * y * np.exp((a - 1) * z)
+            distance = abs(z - np.log(np.where(y > 0, y, 1)))
+            least = (distance > 6) * outside * y**a / np.maximum(distance, 6)
+            return self.weight * np.maximum(second, least)
+        if self.loss == HINGE:
+            past = np.maximum(self.target * z - 1, 0)
+            return self.weight * 2 * np.where(past > 0, outside / (1 + 30 * past), 1)
+        p = softmax(z, axis=0) if self.loss == MULTINOMIAL else expit(z)
         return self.weight * p * (1 - p)
 
     def divergence(self, old, new):
@@ -114,8 +148,17 @@ class Case:
             odds = [v.exp() for v in z]
             slopes = [v / sum(odds) - (k == y[0]) for k, v in enumerate(odds)]
             return sum(odds).ln() - z[int(y[0])], slopes
-        if self.loss == CUSTOM:
+        if self.loss in (CUSTOM, POISSON):
             return z[0].exp() - y[0] * z[0], [z[0].exp() - y[0]]
+        if self.loss in POWERS:
+            a = 2 - Decimal(POWERS[self.loss])
+            rising, falling = (a * z[0]).exp(), y[0] * ((a - 1) * z[0]).exp()
+            return (rising / a if a else z[0]) + falling / (1 - a), [rising - falling]
+        if self.loss == BINOMIAL:
+            return (1 + z[0].exp()).ln() - y[0] * z[0], [1 / (1 + (-z[0]).exp()) - y[0]]
+        if self.loss == HINGE:
+            short = max(1 - y[0] * z[0], Decimal(0))
+            return short * short, [-2 * y[0] * short]
         limit = Decimal(DELTA if self.loss == HUBER else "inf")
         residuals = [v - t for v, t in zip(z, y, strict=True)]
         slopes = [max(-limit, min(limit, r)) for r in residuals]
@@ -143,8 +186,12 @@ def make_case(
     weight = rng.random(n) * (np.arange(n) % 5 != 1) if extras else np.ones(n)
     offset = rng.standard_normal((outputs, n)) * extras
     target = rng.standard_normal((outputs, n))
-    if loss == LOGISTIC:
+    if loss in (LOGISTIC, HINGE):
         target = np.sign(target)
+    elif loss in POWERS:
+        target = np.exp(target) * ((target > -0.5) | (loss == GAMMA))
+    elif loss == BINOMIAL:
+        target = (0.5 + 0.5 * target).clip(0, 1)
     elif loss in (MULTINOMIAL, CUSTOM):
         target = rng.integers(max(outputs, 3), size=(1, n)).astype(float)
 
@@ -156,13 +203,14 @@ def make_case(
         matrix = shift_full_columns(matrix, kept_weight)
     rows = Rows(
         loss,
-        np.full(outputs, DELTA if loss == HUBER else np.inf),
+        np.full(outputs, DELTA if loss == HUBER else POWERS.get(loss, np.inf)),
         compile_loss(poisson)[1] if loss == CUSTOM else 0,
-        pad(target),
+        pad(np.r_[target, np.zeros((derived_rows(loss), n))]),
         kept_weight,
         pad(offset)[: outputs * extras],
         np.empty((0, 0, 0)),
     )
+    prepare_targets(loss, rows)
     data = new_data(matrix, rows, pool_launcher() if threads else SERIAL)
     shift = matrix.shift[:p] if layout in ("C", "F") else matrix.shift[:p] * (table != 0)
     return Case(loss, data, np.c_[table - shift, np.ones(n)], target, weight, offset)

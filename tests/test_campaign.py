@@ -36,13 +36,14 @@ def test_slopes_and_curvatures_are_the_values_derivatives(name):
     rng, loss = np.random.default_rng(0), LOSSES[name]
     y = loss.encode(loss.draw(rng, lambda: rng.normal(size=50)))
     y = y if loss.recession else rng.normal(size=(50, 1))
+    y = y / abs(y).max() if name in ("poisson", "gamma", "tweedie") else y
     z, move = rng.normal(size=(2, *y.shape))
 
     def derivative(function):
-        return (function(z + 1e-6 * move, y, 0.5) - function(z - 1e-6 * move, y, 0.5)) / 2e-6
+        return (function(z + 1e-6 * move, y, 1.5) - function(z - 1e-6 * move, y, 1.5)) / 2e-6
 
-    assert_allclose(derivative(loss.value)[:, 0], (loss.slope(z, y, 0.5) * move).sum(1), atol=1e-6)
-    root = loss.root(z, y, 0.5)
+    assert_allclose(derivative(loss.value)[:, 0], (loss.slope(z, y, 1.5) * move).sum(1), atol=1e-6)
+    root = loss.root(z, y, 1.5)
     assert_allclose(
         derivative(loss.slope), np.einsum("irk,irl,il->ik", root, root, move), atol=1e-6
     )

@@ -16,8 +16,9 @@ SIGNATURES = {
     adaagm_fast.least_squares: ("A b", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.logistic: ("A y", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.huber: ("A b", f"delta {TERMS} x0 {OPTIONS} {WATCHERS}"),
+    adaagm_fast.glm: ("A y family", f"power {TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.minimize: ("fun x0 args", f"jac {OPTIONS} {WATCHERS}"),
-    Objective: ("A y loss", f"delta {TERMS}"),
+    Objective: ("A y loss", f"delta power {TERMS}"),
     Objective.solve: ("self", "x0"),
     Objective.path: ("self l2_values", "x0"),
     Parameters: ("gamma beta t0 m omega delta", ""),
@@ -35,6 +36,7 @@ def public(names):
 def test_the_names():
     names = {"least_squares", "logistic", "huber", "minimize", "Objective", "Stepper", "Csr"}
     names |= {"Parameters", "Status", "ConvergenceWarning", "scipy_method", "plot_convergence"}
+    names |= {"glm"}
     assert set(adaagm_fast.__all__) == names
     assert public(dir(adaagm_fast)) - {"sklearn"} == names
     assert public(module.name for module in pkgutil.iter_modules(adaagm_fast.__path__)) == {
@@ -66,6 +68,7 @@ def test_the_fields_of_a_result():
     fields.add("gap")
     A, y = [[0.0], [1.0], [2.0], [3.0]], [0, 1, 0, 1]
     assert set(adaagm_fast.least_squares(A, y)) == fields
+    assert set(adaagm_fast.glm(A, y, "poisson")) == fields
     assert set(adaagm_fast.huber(A, y)) == fields | {"delta"}
     result = adaagm_fast.logistic(A, y, history=True)
     assert set(result) == fields | {"classes", "history"}

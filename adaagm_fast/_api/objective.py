@@ -43,11 +43,15 @@ class Objective:
         The data.
     y : array_like of shape (rows,) or (rows, outputs)
         The targets or labels.
-    loss : {"least_squares", "logistic", "huber"} or callable
+    loss : str or callable
+        "least_squares", "logistic", "huber", a family of `glm`, or "squared_hinge", which is
+        ``max(0, 1 - y z)**2`` for two labels, read as `logistic` reads them.
         A callable is an ``@njit`` function ``loss(prediction, target) -> (value, derivative)``,
         smooth and convex in the prediction. It runs inside the same kernels.
     delta, l2, fit_intercept, sample_weight, offset, parallel
         As in `huber`. With ``delta=None`` a Huber objective can be solved, but not called.
+    power : float, optional
+        As in `glm`.
 
     Examples
     --------
@@ -65,6 +69,7 @@ class Objective:
         loss: Any,
         *,
         delta: float | None = None,
+        power: float | None = None,
         l2: ArrayLike = 0.0,
         fit_intercept: bool = False,
         sample_weight: ArrayLike | None = None,

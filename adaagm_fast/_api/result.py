@@ -30,7 +30,8 @@ MESSAGES = {
     ),
     Status.NO_MINIMISER: (
         "There is no minimiser: the value keeps falling as the coefficients grow, as it does "
-        "under perfect separation of the classes. Set l2 to a positive value."
+        "under perfect separation of the classes, or for a level without events. Set l2 to a "
+        "positive value."
     ),
     Status.NOT_FINITE: (
         "The value or the gradient is NaN or infinite, at the start or however short the step. "

@@ -1,4 +1,4 @@
-"""The three linear solvers, as Python calls them."""
+"""The linear solvers, as Python calls them."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from adaagm_fast._api.linear import solve
 from adaagm_fast._api.result import Result, warn_of_failure
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._sources.memory import check_family
 from adaagm_fast._validation.arguments import Options, Terms, gather
 from adaagm_fast._validation.rules import as_options
 
@@ -190,3 +191,61 @@ def huber(
     array([2.])
     """
     return _solve("huber", "b", locals())
+
+
+@_documented
+def glm(
+    A: Any,
+    y: ArrayLike,
+    family: str,
+    *,
+    power: float | None = None,
+    l2: ArrayLike = 0.0,
+    fit_intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    x0: ArrayLike | OptimizeResult | None = None,
+    tol: float | None = DEFAULT_TOL,
+    max_iter: int | None = DEFAULT_MAX_ITER,
+    max_time: float | None = None,
+    parallel: bool = False,
+    restart: bool = True,
+    precondition: bool = True,
+    parameters: Parameters | None = None,
+    initial_step: float | None = None,
+    callback: Callable[[Any], object] | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Fit a generalised linear model to counts, amounts or shares.
+
+    A row costs half its unit deviance, so a perfect fit has ``fun = 0``. An exposure is
+    ``offset=np.log(exposure)``.
+
+    Parameters
+    ----------
+    {matrix}
+    y : array_like of shape (rows,)
+        The targets, in any units.
+    family : str
+        With a log link: "poisson" for ``y >= 0``, "gamma" for ``y > 0``, or "tweedie". With a logit
+        link: "binomial", for shares from 0 to 1, with the numbers of trials as `sample_weight`.
+    power : float, optional
+        For "tweedie" alone: the variance goes as this power of the mean. It runs from 1, which is
+        "poisson", to 2, which is "gamma".
+    {shared}
+    {options}
+
+    Returns
+    -------
+    {result}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> A, claims = [[0.0], [0.0], [1.0], [1.0]], [1, 3, 5, 7]
+    >>> np.exp(glm(A, claims, "poisson", fit_intercept=True).x).round(6)
+    array([3.])
+    """
+    check_family(family)
+    return _solve(family, "y", locals())

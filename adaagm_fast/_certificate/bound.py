@@ -32,7 +32,7 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, larger, length, smaller
 from adaagm_fast._kernels.gram import LEFT_OUT
 from adaagm_fast._losses.interface import DUAL, NEAR
-from adaagm_fast._losses.registry import couples_outputs, is_quadratic, is_regression
+from adaagm_fast._losses.registry import couples_outputs, is_quadratic, may_lack_minimiser
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up, count_places
 from adaagm_fast._metrics.inverse import Base, apply_metric
@@ -142,7 +142,7 @@ def _by_factor(model: Model, search: Search, old: Attempt, rung: int, deadline: 
 def _bound_by_value(search: Search, shape: Shape, gaps: Array) -> bool:
     """A loss that is never negative has a gap of at most its value. That proves an exact fit."""
     values, tol = best_values(search), larger(search.tol, ROUNDING_GAP)
-    is_close = is_regression(shape.loss)
+    is_close = not may_lack_minimiser(shape.loss)
     for k in range(len(gaps) if is_close else 0):
         is_close &= values[k] <= tol * search.outputs[NULL_VALUE, k]
     for k in range(len(gaps) if is_close else 0):

@@ -27,7 +27,7 @@ from adaagm_fast._compile.vectors import copy, fill, larger
 from adaagm_fast._kernels.directions import GAINED, HARMED, MOVED_PULL, NOISE, movement
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._losses.interface import ALL_OUTPUTS, NO_SLOT, PINNED, Point
-from adaagm_fast._losses.registry import couples_outputs, may_lack_minimiser
+from adaagm_fast._losses.registry import couples_outputs, is_regression
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.diagonal import moments_at
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up, sample_of
@@ -89,7 +89,7 @@ def _helps(sums: Array) -> bool:
 @kernel
 def _negligible_pull(search: Search, shape: Shape) -> float:
     """Slopes this small belong to losses that have no more than rounding left to gain."""
-    if not may_lack_minimiser(shape.loss):
+    if is_regression(shape.loss):
         return -1.0
     return ROUNDING_GAP * null_scale(search, shape, 0)
 

@@ -7,11 +7,22 @@ from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import is_finite, larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._kernels.passes import survey
-from adaagm_fast._losses.interface import ALL_OUTPUTS, CURVATURE, FAR, PULL, SLOPE, VALUE, Point
+from adaagm_fast._losses.interface import (
+    ALL_OUTPUTS,
+    CURVATURE,
+    FALLING,
+    FAR,
+    PULL,
+    RISING,
+    SLOPE,
+    VALUE,
+    Point,
+)
 from adaagm_fast._losses.registry import (
     couples_outputs,
     has_exact_null_step,
@@ -131,6 +142,18 @@ def inspect(shape: Shape, l2: Array, null: Null) -> tuple[int, int]:
     return worst, where
 
 
+@inlined
+def _cancelled(null: Null, k: int) -> float:
+    """The size of the terms that cancel in a family's slopes. Their rounding outlasts any fit."""
+    return null.totals[k, RISING] + null.totals[k, FALLING]
+
+
+@kernel
+def null_value(null: Null, k: int) -> float:
+    """As a yardstick it stays above rounding, even if the null model fits exactly."""
+    return null.totals[k, VALUE] + _LEAST_SIGNAL**2 * _cancelled(null, k)
+
+
 @kernel
 def fill_norm(null: Null, diagonal: Metric, norm: Norm, references: Array) -> None:
     """Each output's gradient is measured in the diagonal metric, against the null model's."""
@@ -143,7 +166,9 @@ def fill_norm(null: Null, diagonal: Metric, norm: Norm, references: Array) -> No
                 diagonal.mean[c, j],
             )
         own = Norm(norm.weight[k : k + 1], norm.mean[k : k + 1], norm.intercept)
-        noise = null.totals[k, PULL] / math.sqrt(null.moments[c, norm.intercept])
+        noise = (null.totals[k, PULL] + _cancelled(null, k)) / math.sqrt(
+            null.moments[c, norm.intercept]
+        )
         reference = larger(gradient_norm(own, null.gradient[k * size :]), _LEAST_SIGNAL * noise)
         references[k] = reference if reference > 0.0 else 1.0
         for j in range(size):

@@ -9,6 +9,7 @@ from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, retreats, unsettle
 from adaagm_fast._linear.iterations import iterate
+from adaagm_fast._linear.yardstick import renews_yardstick
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, RUNNING
 from adaagm_fast._method.stopping import end_run
@@ -36,6 +37,8 @@ def advance(
         return rebuild(model, search, metrics, kind, deadline)
     if is_moving(search) and status != MAX_ITER:
         move_threshold(model, search)
+        return metrics
+    if status != MAX_ITER and renews_yardstick(model, search):
         return metrics
     judged = judge(model, search, metrics, deadline)
     if progress(search.run).status == RUNNING:

@@ -21,6 +21,7 @@ from adaagm_fast._linear.null_model import (
     Null,
     fill_norm,
     inspect,
+    null_value,
     survey_null,
 )
 from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, NO_SLOT, VALUE, Point
@@ -101,7 +102,7 @@ def _fill_identity(shape: Shape, origin: Origin, null: Null, paper: bool, metric
 @kernel
 def _note_null(null: Null, outputs: Array) -> None:
     for k in range(len(null.totals)):
-        outputs[NULL_VALUE, k] = null.totals[k, VALUE]
+        outputs[NULL_VALUE, k] = null_value(null, k)
 
 
 @portable

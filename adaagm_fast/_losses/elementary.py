@@ -1,4 +1,4 @@
-"""exp and log1p on SIMD lanes, without branches. Numba has no vector versions of its own."""
+"""exp and log on SIMD lanes, without branches. Numba has no vector versions of its own."""
 
 from __future__ import annotations
 
@@ -19,8 +19,10 @@ _INTEGER_SCALE = 2.0**52
 # Powers of two are built this much too large and scaled back, to reach the subnormal range.
 _HEADROOM = 64
 _SCALE_BACK = 2.0**-_HEADROOM
+_LOG_BACK = math.log(_SCALE_BACK)
 _UNDERFLOW = -746.0
 EXP_LIMIT = 660.0
+REMAINDER_RANGE = 0.34
 
 # Taylor coefficients, highest first: (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2, and
 # (atanh(s) / s - 1) / s^2 in powers of s^2 for |s| <= 0.172. Both reach full precision.
@@ -30,7 +32,7 @@ _ATANH_SERIES = tuple(1 / k for k in range(21, 1, -2))
 
 @inlined
 def exp_remainder(x: Lanes) -> Lanes:
-    """exp(x) - 1 - x, for |x| <= log(2) / 2."""
+    """exp(x) - 1 - x, for |x| <= REMAINDER_RANGE, which is about log(2) / 2."""
     return x * x * polynomial(_EXP_SERIES, x)
 
 
@@ -45,13 +47,31 @@ def exp(x: Lanes) -> Lanes:
 
 
 @inlined
-def log1p(x: Lanes) -> Lanes:
-    """log(1 + x) for 0 <= x <= 1e300."""
-    biased = shift_bits((1.0 + x) * _SQRT2, -52)
+def exp_or_infinity(x: Lanes) -> Lanes:
+    return where(x > EXP_LIMIT, math.inf, exp(x))
+
+
+@inlined
+def _log_of_sum(x: Lanes, one: float) -> Lanes:
+    """log(one + x), where `one` is 0 or 1."""
+    biased = shift_bits((one + x) * _SQRT2, -52)
     nearest_power = shift_bits(biased, 52)
     exponent = merge_bits(biased, _INTEGER_SCALE) - (_INTEGER_SCALE + _BIAS)
-    # log((1 + x) / nearest_power) = 2 atanh(s), formed without rounding 1 + x.
-    twice_s = (x + (1.0 - nearest_power)) / (0.5 * x + 0.5 * (1.0 + nearest_power))
+    # log((one + x) / nearest_power) = 2 atanh(s), formed without rounding one + x.
+    twice_s = (x + (one - nearest_power)) / (0.5 * x + 0.5 * (one + nearest_power))
     square = 0.25 * twice_s * twice_s
     tail = twice_s * square * polynomial(_ATANH_SERIES, square) + exponent * _LN2_LOW
     return exponent * _LN2_HIGH + (twice_s + tail)
+
+
+@inlined
+def log1p(x: Lanes) -> Lanes:
+    """log(1 + x) for 0 <= x <= 1e300."""
+    return _log_of_sum(x, 1.0)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """log(x) for 0 < x <= 1e300."""
+    is_tiny = x < 1e-300  # subnormal numbers have no exponent to read
+    return _log_of_sum(where(is_tiny, x / _SCALE_BACK, x), 0.0) + where(is_tiny, _LOG_BACK, 0.0)

@@ -78,4 +78,4 @@ def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
     block.sums[0, OVERSHOOT] += total(overshoot)
 
 
-LOSS = Loss("huber", RESIDUALS, _evaluate, _curvature, _dual_term)
+LOSS = Loss("huber", RESIDUALS, _evaluate, _curvature, _dual_term, argument="delta")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from adaagm_fast._compile.simd import (
     WIDTH,
     Array,
     Lanes,
+    at,
     first_lanes,
     load,
     magnitude,
@@ -20,25 +22,28 @@ from adaagm_fast._compile.simd import (
 )
 
 # What a loss's targets are: numbers that it subtracts from the predictions, so that they may be
-# shifted and rescaled; other numbers; two labels, as -1 and 1; or the numbers of classes.
-RESIDUALS, NUMBERS, SIGNS, CLASSES = range(4)
+# shifted and rescaled; other numbers; two labels, as -1 and 1; the numbers of classes; counts
+# or amounts, whose logarithms are predicted; or shares, whose log-odds are.
+RESIDUALS, NUMBERS, SIGNS, CLASSES, AMOUNTS, SHARES = range(6)
 # What a curvature is for: a metric far from the minimiser, or near it; the weights of the dual
 # point's move; or the rows that a direction fails to help, which are to be held still.
 FAR, NEAR, DUAL, PINNED = range(4)
-NO_SLOT = ALL_OUTPUTS = -1
+NO_SLOT = ALL_OUTPUTS = NONE_BAD = -1
 # The columns of `sums`: of the losses, the divergences, the slopes, their sizes and the curvatures;
-# and of the squared parts by which moved slopes pass their limit.
-VALUE, BREGMAN, SLOPE, PULL, CURVATURE, OVERSHOOT = range(6)
+# of the squared parts by which moved slopes pass their limit; and, for AMOUNTS and SHARES, of the
+# two positive terms whose difference is the slope.
+VALUE, BREGMAN, SLOPE, PULL, CURVATURE, OVERSHOOT, RISING, FALLING = range(8)
 SPARE_ROWS = 5  # the scratch rows that a loss may use. `evaluate` leaves the last alone
+_ENDLESS_STEP = 35.0  # for an intercept without a best value: it leaves only rounding to gain
 
 
 class Rows(NamedTuple):
     """All that belongs to the rows. The last axes are padded with zeros to whole SIMD lanes."""
 
     loss: int
-    delta: Array  # (outputs,): Huber's thresholds; infinite for least squares
+    delta: Array  # (outputs,): Huber's thresholds or Tweedie's power; otherwise infinite
     custom: int  # the address of a user's loss, as made by compile_custom.py
-    target: Array  # (outputs, rows); for classes (1, rows), holding -1 and 1 or class numbers
+    target: Array  # (outputs, rows), or for classes (1, rows); then any that the loss derives
     weight: Array  # (rows,), or empty for ones
     offset: Array  # (outputs, rows), or empty for zeros
     predictions: Array  # (slots, outputs, rows): earlier predictions, offsets included
@@ -102,6 +107,33 @@ def _newton_step(sums: Array, outputs: int) -> float:
     return -sums[SLOPE] / sums[CURVATURE]
 
 
+@kernel
+def balancing_step(sums: Array, outputs: int) -> float:
+    """For a loss whose RISING over its FALLING grows as the intercept's exponential."""
+    rising, falling = sums[RISING], sums[FALLING]
+    if rising > 0.0 and falling > 0.0:
+        return math.log(falling) - math.log(rising)
+    return math.copysign(_ENDLESS_STEP, falling - rising)
+
+
+@kernel
+def _any_target(targets: Array, parameter: float) -> int:
+    return NONE_BAD
+
+
+@kernel
+def first_outside(targets: Array, least: float, most: float) -> int:
+    for i in range(targets.size):
+        if not least <= at(targets, i) <= most:
+            return i
+    return NONE_BAD
+
+
+@kernel
+def _nothing_to_prepare(rows: Rows) -> None:
+    pass
+
+
 class Loss(NamedTuple):
     """A loss is these few facts and kernels.
 
@@ -121,6 +153,10 @@ class Loss(NamedTuple):
         ever. Where there is no such way, any move is a loss.
     `null_step(sums, outputs)`
         The first move of an intercept that stands alone, from one output's sums.
+    `find_bad_target(targets, parameter)`
+        The position of the first finite target that is not `allowed`, or NONE_BAD.
+    `prepare(rows)`
+        Once for each solve, fill the `derived_rows` of `rows.target` from the first.
     """
 
     name: str  # what `Objective` calls it; empty if it cannot be asked for by name
@@ -133,6 +169,12 @@ class Loss(NamedTuple):
     exact_null_step: bool = False  # without offsets, that move finds the best intercept
     quadratic: bool = False
     non_negative: bool = True
+    argument: str = ""  # the one by which the user sets the loss's parameter, if there is one
+    parameter: float = math.inf  # otherwise
+    find_bad_target: Callable[[Array, float], int] = _any_target
+    allowed: str = "finite"  # what each target must be, in words
+    prepare: Callable[[Rows], None] = _nothing_to_prepare
+    derived_rows: int = 0
 
     @property
     def may_lack_minimiser(self) -> bool:

@@ -39,7 +39,7 @@ from adaagm_fast._losses.interface import (
 
 # Below this change in a prediction, a series gives the divergence to 1e-11. Above it, the direct
 # formula does.
-_SERIES_RANGE = 1 / 16
+SERIES_RANGE = 1 / 16
 # A row that is wrong by more, as a large offset makes it, is on a linear stretch: its true
 # curvature would ask for a step of over 1e13.
 _LINEAR_TAIL = 30.0
@@ -53,7 +53,7 @@ def _positive_part(x: Lanes) -> Lanes:
 
 
 @inlined
-def _divergence_series(p: Lanes, change: Lanes) -> Lanes:
+def divergence_series(p: Lanes, change: Lanes) -> Lanes:
     """The divergence of log(1 + exp(z)) where its slope is p, from the Bernoulli cumulants."""
     v, skew = p * (1.0 - p), 1.0 - 2.0 * p
     series = skew * (1.0 + v * (360.0 * v - 60.0)) * (1 / 5040)
@@ -64,11 +64,29 @@ def _divergence_series(p: Lanes, change: Lanes) -> Lanes:
     return (series * change + 0.5) * v * change * change
 
 
+@inlined
+def divergences(rows: Rows, block: Block, old: int) -> Lanes:
+    """The first spare rows hold log(1 + exp(-|z|)) and the lesser probability."""
+    tails, lesser, bregman = block.spare[0], block.spare[1], splat(0.0)
+    for i in range(0, block.count if old != NO_SLOT else 0, WIDTH):
+        row = block.start + i
+        z, old_z = load(block.z, i), load(rows.predictions, old * rows.target.shape[1] + row)
+        # The divergence ignores the label and a change of sign, so mirror z to be negative.
+        old_z = where(z > 0.0, 0.0 - old_z, old_z)
+        change, p = old_z + magnitude(z), load(lesser, i)
+        divergence, far = divergence_series(p, change), magnitude(change) > SERIES_RANGE
+        if any_lane(far):
+            old_value = _positive_part(old_z) + log1p(exp(0.0 - magnitude(old_z)))
+            divergence = where(far, old_value - load(tails, i) - p * change, divergence)
+        bregman += weighted(weights(rows, row, block.count - i), divergence)
+    return bregman
+
+
 @kernel
 def _evaluate(rows: Rows, block: Block, old: int) -> None:
     # Three short loops, not one long one: the CPU then overlaps many rows' chains of latencies.
     tails, lesser = block.spare[0], block.spare[1]
-    value = bregman = slope_sum = splat(0.0)
+    value = slope_sum = splat(0.0)
     for i in range(0, block.count, WIDTH):
         store(tails, i, exp(0.0 - magnitude(load(block.z, i))))
     for i in range(0, block.count, WIDTH):
@@ -82,31 +100,26 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
         store(lesser, i, odds * greater)
         slope_sum += pull
         value += weighted(weight, _positive_part(error) + tail)
-    for i in range(0, block.count if old != NO_SLOT else 0, WIDTH):
-        row = block.start + i
-        z, old_z = load(block.z, i), load(rows.predictions, old * rows.target.size + row)
-        # The divergence ignores the label and a change of sign, so mirror z to be negative.
-        old_z = where(z > 0.0, 0.0 - old_z, old_z)
-        change, p = old_z + magnitude(z), load(lesser, i)
-        divergence, far = _divergence_series(p, change), magnitude(change) > _SERIES_RANGE
-        if any_lane(far):
-            old_value = _positive_part(old_z) + log1p(exp(0.0 - magnitude(old_z)))
-            divergence = where(far, old_value - load(tails, i) - p * change, divergence)
-        bregman += weighted(weights(rows, row, block.count - i), divergence)
-    add_sums(block.sums, 0, value, bregman, slope_sum)
+    add_sums(block.sums, 0, value, divergences(rows, block, old), slope_sum)
+
+
+@inlined
+def second_derivative(z: Lanes, wrong: Lanes, purpose: int) -> Lanes:
+    """`wrong` is the share of the row that has the label which z speaks against."""
+    size, share = magnitude(z), 0.0 if purpose == DUAL else bounding_share(purpose)
+    odds = exp(0.0 - size)
+    second = odds / ((1.0 + odds) * (1.0 + odds))
+    if any_lane(size > _LINEAR_TAIL):
+        second += where(size > _LINEAR_TAIL, share * wrong / size, 0.0)
+    return second
 
 
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
-    z = rows.predictions[point.slot]
-    share = 0.0 if point.purpose == DUAL else bounding_share(point.purpose)
     for i in range(0, block.count, WIDTH):
-        error = 0.0 - load(rows.target, block.start + i) * load(z, block.start + i)
-        odds = exp(0.0 - magnitude(error))
-        second = odds / ((1.0 + odds) * (1.0 + odds))
-        if any_lane(error > _LINEAR_TAIL):
-            second += where(error > _LINEAR_TAIL, share / error, 0.0)
-        store(block.slope, i, second)
+        z = load(rows.predictions[point.slot], block.start + i)
+        wrong = where(load(rows.target, block.start + i) * z < 0.0, 1.0, 0.0)
+        store(block.slope, i, second_derivative(z, wrong, point.purpose))
 
 
 @inlined

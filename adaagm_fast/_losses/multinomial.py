@@ -18,7 +18,7 @@ from adaagm_fast._compile.simd import (
     total,
     where,
 )
-from adaagm_fast._losses.elementary import EXP_LIMIT, exp, exp_remainder, log1p
+from adaagm_fast._losses.elementary import EXP_LIMIT, REMAINDER_RANGE, exp, exp_remainder, log1p
 from adaagm_fast._losses.interface import (
     CLASSES,
     NO_SLOT,
@@ -65,7 +65,7 @@ def _divergence(block: Block, i: int, old_z: Array) -> Lanes:
         mean += load(block.slope[k], i) * (load(old_z[k], row) - load(block.z[k], i))
     for k in range(len(old_z)):
         u = load(old_z[k], row) - load(block.z[k], i) - mean
-        remainder, far = exp_remainder(u), magnitude(u) > 0.34
+        remainder, far = exp_remainder(u), magnitude(u) > REMAINDER_RANGE
         if any_lane(far):
             remainder = where(far, where(u > EXP_LIMIT, math.nan, exp(u) - 1.0 - u), remainder)
         excess += load(block.slope[k], i) * remainder

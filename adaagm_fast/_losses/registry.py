@@ -3,14 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from adaagm_fast._compile.jit import Switch, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, load, store
-from adaagm_fast._losses import custom, huber, least_squares, logistic, multinomial
-from adaagm_fast._losses.interface import CLASSES, NO_SLOT, RESIDUALS, SIGNS, Block, Loss, Rows
+from adaagm_fast._losses import (
+    binomial,
+    custom,
+    huber,
+    least_squares,
+    logistic,
+    multinomial,
+    squared_hinge,
+    tweedie,
+)
+from adaagm_fast._losses.interface import (
+    AMOUNTS,
+    CLASSES,
+    NO_SLOT,
+    RESIDUALS,
+    SHARES,
+    SIGNS,
+    Block,
+    Loss,
+    Rows,
+)
 
-LOSSES = least_squares.LOSS, huber.LOSS, logistic.LOSS, multinomial.LOSS, custom.LOSS
+LOSSES = (
+    least_squares.LOSS,
+    huber.LOSS,
+    logistic.LOSS,
+    multinomial.LOSS,
+    custom.LOSS,
+    tweedie.POISSON,
+    tweedie.GAMMA,
+    tweedie.LOSS,
+    binomial.LOSS,
+    squared_hinge.LOSS,
+)
 LEAST_SQUARES, HUBER, LOGISTIC, MULTINOMIAL, CUSTOM = range(5)
 
 # Each takes the loss's number, then the arguments that `Loss` describes.
@@ -19,12 +50,14 @@ curvature = Switch([loss.curvature for loss in LOSSES])
 dual_term = Switch([loss.dual_term for loss in LOSSES])
 gains = Switch([loss.gains for loss in LOSSES])
 null_step = Switch([loss.null_step for loss in LOSSES])
+find_bad_target = Switch([loss.find_bad_target for loss in LOSSES])
+prepare_targets = Switch([loss.prepare for loss in LOSSES])
 
 
-def _trait(holds: Callable[[Loss], bool]) -> Callable[[int], bool]:
-    """The same test on a loss's number, for Python and compiled code."""
-    bits = sum(holds(loss) << number for number, loss in enumerate(LOSSES))
-    return inlined(lambda number: (bits >> number) & 1 == 1)
+def _trait(of: Callable[[Loss], Any]) -> Callable[[int], Any]:
+    """The same fact from a loss's number, for Python and compiled code."""
+    table = tuple(map(of, LOSSES))
+    return inlined(lambda number: table[number])
 
 
 is_quadratic = _trait(lambda loss: loss.quadratic)
@@ -34,6 +67,12 @@ couples_outputs = _trait(lambda loss: loss.targets == CLASSES)
 is_non_negative = _trait(lambda loss: loss.non_negative)
 has_exact_null_step = _trait(lambda loss: loss.exact_null_step)
 may_lack_minimiser = _trait(lambda loss: loss.may_lack_minimiser)
+has_log_link = _trait(lambda loss: loss.targets == AMOUNTS)
+is_family = _trait(lambda loss: loss.targets in (AMOUNTS, SHARES))
+takes_delta = _trait(lambda loss: loss.argument == "delta")
+takes_power = _trait(lambda loss: loss.argument == "power")
+fixed_parameter = _trait(lambda loss: loss.parameter)
+derived_rows = _trait(lambda loss: loss.derived_rows)
 
 
 @kernel

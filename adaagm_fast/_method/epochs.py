@@ -243,6 +243,12 @@ def start_over(run: Run, target: float) -> None:
 
 
 @inlined
+def note_stricter_norm(run: Run, factor: float) -> None:
+    """The norm has grown by the factor by which the value has fallen. Epochs owe that much less."""
+    epoch(run).decrease_rate /= factor
+
+
+@inlined
 def note_new_factor(run: Run, kept: int, calibrated: bool) -> None:
     """Between epochs the base metric has become a factored Hessian. The newest `kept` pairs stay.
 

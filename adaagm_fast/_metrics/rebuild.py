@@ -92,7 +92,7 @@ def install(model: Model, search: Search, new: Metrics, rows: float) -> Metrics:
 def _damped(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float) -> Metric:
     if has_pattern(sums, recipe.place, recipe.coupled):
         return damped_sparse_factor(model, sums, diagonal, deadline)
-    return damped_factor(model, recipe, sums, diagonal)
+    return damped_factor(model, recipe, sums, diagonal, deadline)
 
 
 @portable

@@ -13,7 +13,13 @@ from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.blocks import is_sparse
 from adaagm_fast._kernels.matrix import copy_row
 from adaagm_fast._losses.interface import Rows
-from adaagm_fast._losses.registry import has_signs, is_regression
+from adaagm_fast._losses.registry import (
+    derived_rows,
+    has_signs,
+    is_family,
+    is_regression,
+    prepare_targets,
+)
 
 AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
 _SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
@@ -25,7 +31,7 @@ class Problem(NamedTuple):
     matrix: Any  # in any format, or better erased, so that its users are compiled only once
     loss: int
     custom: int  # the address of a user's loss
-    delta: float  # infinite unless the loss is Huber's
+    delta: float  # Huber's threshold or Tweedie's power; otherwise infinite
     target: Array  # (outputs, rows); for classes (1, rows), holding their numbers
     weight: Array  # (rows,), or empty
     offset: Array  # (outputs, rows), or (0, rows)
@@ -38,7 +44,8 @@ class Problem(NamedTuple):
 class Origin(NamedTuple):
     """The solver sees the columns less `shift`, and each target as (target - pivot) / unit.
 
-    Data far from zero then loses no digits, and the units, powers of two, cost none.
+    Data far from zero then loses no digits, and the units, powers of two, cost none. A family's
+    pivot is added to its offsets instead, lest their exponentials overflow.
     """
 
     shift: Array
@@ -56,14 +63,16 @@ def plain_origin(columns: int, outputs: int) -> Origin:
 
 @inlined
 def _response(problem: Problem, output: int, row: int) -> float:
+    """What the intercept is to make up for, as far as that is a difference."""
     offset = problem.offset[output, row] if len(problem.offset) else 0.0
-    return problem.target[output, row] - offset
+    return (problem.target[output, row] if is_regression(problem.loss) else 0.0) - offset
 
 
 @kernel
 def _find_centre(problem: Problem, origin: Origin, entries: Array) -> None:
     """The smallest sample in size: subtracting it cannot swamp the ordinary values."""
     matrix, weight = problem.matrix, problem.weight
+    has_pivot = is_regression(problem.loss) or is_family(problem.loss)
     for sample in range(_SAMPLES):
         row = (2 * sample + 1) * matrix.rows // (2 * _SAMPLES)
         while weight.size and weight[row] == 0.0:
@@ -73,7 +82,7 @@ def _find_centre(problem: Problem, origin: Origin, entries: Array) -> None:
             for j in range(matrix.columns):
                 if sample == 0 or abs(entries[j]) < abs(origin.shift[j]):
                     origin.shift[j] = entries[j]
-        for k in range(problem.outputs if is_regression(problem.loss) else 0):
+        for k in range(problem.outputs if has_pivot else 0):
             if sample == 0 or abs(_response(problem, k, row)) < abs(origin.pivot[k]):
                 origin.pivot[k] = _response(problem, k, row)
 
@@ -110,18 +119,18 @@ def _fill_rows(problem: Problem, origin: Origin, rows: Rows) -> None:
         rows.weight[row] = problem.weight[row]
     for k in range(len(rows.offset)):
         for row in range(count):
-            rows.offset[k, row] = problem.offset[k, row]
-    for k in range(len(rows.target)):
+            rows.offset[k, row] = problem.offset[k, row] + origin.pivot[k]
+    for k in range(len(problem.target)):
         pivot, factor = origin.pivot[k], 1.0 / origin.unit[k]
-        if has_signs(problem.loss):
-            pivot, factor = 0.5, 2.0
         rows.delta[k] = problem.delta * factor
         if is_regression(problem.loss):
             for row in range(count):
                 rows.target[k, row] = (_response(problem, k, row) - pivot) * factor
         else:
+            pivot, factor = (0.5, 2.0) if has_signs(problem.loss) else (0.0, 1.0)
             for row in range(count):
                 rows.target[k, row] = (problem.target[k, row] - pivot) * factor
+    prepare_targets(problem.loss, rows)
 
 
 @portable
@@ -132,7 +141,7 @@ def lay_out_rows(problem: Problem, origin: Origin) -> Rows:
         problem.loss,
         zeros(problem.outputs),
         problem.custom,
-        zeros((len(problem.target), length)),
+        zeros((len(problem.target) + derived_rows(problem.loss), length)),
         zeros(length if problem.weight.size else 0),
         zeros((0 if is_regression(problem.loss) else len(problem.offset), length)),
         empty((0, 0, 0)),

@@ -1,6 +1,6 @@
 """Small calls that between them enter compiled code in every way that Python does.
 
-A new loss, metric or kernel needs no sample. A new call of a kernel from plain Python may.
+A new metric or kernel needs no sample. A new call of a kernel from plain Python may.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from adaagm_fast import Csr, Objective, Stepper, huber, least_squares, logistic, minimize
+from adaagm_fast import Csr, Objective, Stepper, glm, huber, least_squares, logistic, minimize
 from adaagm_fast._compile.loader import jit_enabled
 from adaagm_fast._sources.products import FEW_COLUMNS
 
@@ -37,6 +37,8 @@ _TARGETS = (
     ("huber", _B),
     ("logistic", _B > 0),
     ("logistic", np.arange(len(_B)) % 3),
+    # Python calls each loss's own check of the targets.
+    *((family, np.abs(np.tanh(_B))) for family in ("poisson", "binomial")),
 )
 
 
@@ -89,6 +91,7 @@ def _linear_in_compiled_code(A: Any, b: Any) -> Any:
 
 def _terms_in_compiled_code(A: Any, b: Any, several: Any, weights: Any) -> Any:
     start = logistic(A, b > 0, fit_intercept=True, sample_weight=weights if b[0] > 0 else None)
+    glm(A, weights, "poisson")
     return huber(A, several).x, least_squares(A, b, x0=start if b[0] > 0 else None).x
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from numpy.typing import NDArray
@@ -14,13 +13,15 @@ from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss, is_loss
 from adaagm_fast._losses.registry import (
     CUSTOM,
-    HUBER,
+    LOGISTIC,
     LOSSES,
     MULTINOMIAL,
     has_signs,
+    is_family,
+    is_regression,
 )
 from adaagm_fast._model.model import Model, new_model, shape_of
-from adaagm_fast._model.problem import AUTOMATIC, Problem, choose_origin, plain_origin
+from adaagm_fast._model.problem import Problem, choose_origin, plain_origin
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import (
     ABSENT,
@@ -34,9 +35,21 @@ from adaagm_fast._validation.arguments import (
 from adaagm_fast._validation.arrays import as_array
 from adaagm_fast._validation.labels import check_classes, encode, recode, weighted_labels
 from adaagm_fast._validation.matrices import as_container, as_matrix, check_entries
-from adaagm_fast._validation.rules import check_outputs, check_some_weight, check_terms, given_or
+from adaagm_fast._validation.rules import (
+    check_outputs,
+    check_some_weight,
+    check_terms,
+    loss_parameter,
+)
 
 LOSS_CODES = {loss.name: code for code, loss in enumerate(LOSSES) if loss.name}
+FAMILIES = tuple(name for name, code in LOSS_CODES.items() if is_family(code))
+
+
+def check_family(family: Any) -> None:
+    if not (isinstance(family, str) and family in FAMILIES):
+        error = ValueError if isinstance(family, str) else TypeError
+        raise error(f"family must be one of {', '.join(FAMILIES)}, not {family!r:.60}")
 
 
 def loss_code(loss: Any) -> int:
@@ -63,13 +76,13 @@ def read_target(matrix: Matrix, y: Any, loss: int, terms: Terms, name: str) -> t
 def count_outputs(loss: int, target: Any, classes: NDArray[Any] | None) -> tuple[int, int, bool]:
     """The loss, as three classes change it; the outputs; and `Source.is_matrix`."""
     if classes is None:
-        return loss, int(target.width), target.ndim == 2
+        return loss, int(target.width), target.ndim == 2 and is_regression(loss)
+    if len(classes) > 2 and loss != LOGISTIC:
+        raise ValueError(
+            f'y has {len(classes)} classes, but "{LOSSES[loss].name}" takes two; fit each class '
+            'against the rest, or use "logistic"'
+        )
     return (MULTINOMIAL, len(classes), True) if len(classes) > 2 else (loss, 1, False)
-
-
-@portable
-def threshold(loss: int, terms: Terms) -> float:
-    return given_or(terms.delta, AUTOMATIC) if loss == HUBER else math.inf
 
 
 @portable
@@ -82,7 +95,7 @@ def new_problem(
         matrix,
         loss,
         address,
-        threshold(loss, terms),
+        loss_parameter(loss, terms),
         spread(target, target.width, rows),
         spread(weight, 1, 0 if weight.ndim == ABSENT else rows)[0],
         spread(offset, 0 if offset.ndim == ABSENT else outputs, rows),

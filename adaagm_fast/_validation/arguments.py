@@ -145,6 +145,7 @@ class Terms(NamedTuple):
     sample_weight: PerRow = None
     offset: PerRow = None
     parallel: Flag = False
+    power: Number = None
 
 
 class Options(NamedTuple):

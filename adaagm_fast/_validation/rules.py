@@ -17,7 +17,17 @@ from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import present
 from adaagm_fast._kernels.structure import negative_sum
-from adaagm_fast._losses.registry import CUSTOM, HUBER, has_signs
+from adaagm_fast._losses.interface import NONE_BAD
+from adaagm_fast._losses.registry import (
+    CUSTOM,
+    LOSSES,
+    find_bad_target,
+    fixed_parameter,
+    has_signs,
+    is_regression,
+    takes_delta,
+    takes_power,
+)
 from adaagm_fast._method.parameters import (
     DEFAULT_MAX_ITER,
     DEFAULT_TOL,
@@ -25,6 +35,7 @@ from adaagm_fast._method.parameters import (
     Settings,
     check_hypothesis,
 )
+from adaagm_fast._model.problem import AUTOMATIC
 from adaagm_fast._validation.arguments import (
     ABSENT,
     InitialPoint,
@@ -119,16 +130,44 @@ def settings_of(options: Options) -> Settings:
 
 
 @inlined
-def _check_target(loss: int, target: Numbers, rows: int) -> None:
+def loss_parameter(loss: int, terms: Terms) -> float:
+    if takes_delta(loss):
+        return given_or(terms.delta, AUTOMATIC)
+    return given_or(terms.power, fixed_parameter(loss))
+
+
+@inlined
+def _check_parameter(loss: int, terms: Terms) -> None:
+    if not takes_delta(loss) and terms.delta is not None:
+        reject("delta is the threshold of the Huber loss, and suits no other")
+    _check_positive("delta", given_or(terms.delta, 1.0))
+    if not takes_power(loss) and terms.power is not None:
+        reject('power belongs to "tweedie", and suits no other family or loss')
+    if takes_power(loss) and not 1.0 <= given_or(terms.power, 0.0) <= 2.0:
+        reject("power must be from 1 to 2, where the loss is convex, but is {}", terms.power)
+
+
+@raises
+def _reject_target(loss: int, target: Numbers, k: int) -> NoReturn:
+    rule = f'{target.name} must be {LOSSES[loss].allowed} for "{LOSSES[loss].name}"'
+    raise ValueError(f"{rule}, but {place_in(target.name, target.shape)(k)} is {target.values[k]}")
+
+
+@inlined
+def _check_target(loss: int, target: Numbers, parameter: float, rows: int) -> None:
     fits = target.length == rows and 1 <= target.ndim <= 2 and target.width > 0
-    if has_signs(loss) and not (fits and target.width == 1):
-        _reject_shape(target, "have shape ({0},): one label for each of the {0} rows of A", rows)
+    if not (is_regression(loss) or loss == CUSTOM or (fits and target.width == 1)):
+        wanted = "have shape ({0},): one {1} for each of the {0} rows of A"
+        _reject_shape(target, wanted, rows, "label" if has_signs(loss) else "number")
     if not fits:
         wanted = "have shape ({0},) or ({0}, outputs) to match the {0} rows of A"
         _reject_shape(target, wanted, rows)
     if loss == CUSTOM and target.ndim != 1:
         reject("{} must be 1-D with a loss of your own", target.name)
     _check_entries(target, True)
+    bad = find_bad_target(loss, target.values, parameter)
+    if bad != NONE_BAD:
+        _reject_target(loss, target, bad)
 
 
 @inlined
@@ -143,10 +182,8 @@ def _check_each(numbers: Numbers, count: int, things: str) -> None:
 @inlined
 def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: int) -> None:
     """The rules that hold for every block of rows by itself."""
-    if loss != HUBER and terms.delta is not None:
-        reject("delta is the threshold of the Huber loss, and suits no other")
-    _check_positive("delta", given_or(terms.delta, 1.0))
-    _check_target(loss, target, rows)
+    _check_parameter(loss, terms)
+    _check_target(loss, target, loss_parameter(loss, terms), rows)
     if terms.sample_weight.ndim != ABSENT:
         _check_each(terms.sample_weight, rows, "rows")
     offset = terms.offset

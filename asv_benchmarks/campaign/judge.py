@@ -42,7 +42,10 @@ def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
         x = np.vstack([x, np.reshape(result.intercept, -1)])
     weight = terms.get("sample_weight", np.ones(rows))
     offset = np.reshape(terms.get("offset", 0 * y), y.shape)
-    deltas, used = np.broadcast_to(result.get("delta", np.inf), y.shape[1]), weight > 0
+    deltas, used = (
+        np.broadcast_to(result.get("delta", terms.get("power", np.inf)), y.shape[1]),
+        weight > 0,
+    )
     parts = [slice(None)] if loss.coupled else [slice(k, k + 1) for k in range(y.shape[1])]
     return [
         (

@@ -7,6 +7,7 @@ of the multinomial loss or else one. A new loss is one more entry in `LOSSES`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -17,7 +18,7 @@ from scipy.special import expit, softmax, xlogy
 import adaagm_fast
 from asv_benchmarks.campaign.columns import Array, decades
 
-RowFunction = Callable[[Array, Array, float], Array]  # of z, y and Huber's threshold
+RowFunction = Callable[[Array, Array, float], Array]  # of z, y, and Huber's threshold or the power
 
 
 class Loss(NamedTuple):
@@ -61,6 +62,63 @@ def _counts(rng: Generator, effect: Callable[[], Array]) -> Array:
     counts = rng.poisson(np.exp(0.7 * effect().clip(-5, 5) + rng.uniform(-2, 4))) * 1.0
     counts[0] += 1
     return counts
+
+
+def _events(rng: Generator, effect: Callable[[], Array]) -> Array:
+    """Counts, some of them huge or in odd units."""
+    level = rng.uniform(-2, 4) if rng.random() < 0.85 else rng.uniform(8, 28)
+    counts = rng.poisson(np.exp(0.7 * effect().clip(-5, 5) + level)) * 1.0
+    counts[0] += 1
+    return counts * rng.choice([1, 1, decades(rng, -9, 12)]) if level < 8 else counts
+
+
+def _amounts(rng: Generator, effect: Callable[[], Array]) -> Array:
+    means, shape = np.exp(0.7 * effect().clip(-5, 5)), decades(rng, -0.7, 3)
+    return rng.gamma(shape, means / shape) * rng.choice([1, decades(rng, -9, 12)])
+
+
+def _claims(rng: Generator, effect: Callable[[], Array]) -> Array:
+    return rng.gamma(_counts(rng, effect)) * rng.choice([1, decades(rng, -9, 12)])
+
+
+def _shares(rng: Generator, effect: Callable[[], Array]) -> Array:
+    chances = expit(rng.choice([0.5, 2.0, 6.0]) * effect() + rng.normal())
+    trials = rng.integers(1, rng.choice([2, 10, 10**6]), len(chances))
+    return rng.binomial(trials, chances) / trials
+
+
+def _tweedie(z: Array, y: Array, power: float) -> Array:
+    """Half the unit deviance, between Poisson's and Gamma's."""
+    a, b = 2 - power, power - 1
+    t = z - np.log(np.where(y > 0, y, 1).astype(z.dtype))
+    rising, falling = np.expm1(a * t) / a if a else t, np.expm1(-b * t) / b if b else -t
+    return np.where(y > 0, y**a * (rising + falling), np.exp(a * z) / (a or 1))
+
+
+def _log_link(family: str, draw: Any, power: float | None = None) -> Loss:
+    def terms(z: Array, y: Array, given: float) -> tuple[float, Array, Array]:
+        p = power or given
+        return p, np.exp((2 - p) * z), np.where(y > 0, y * np.exp((1 - p) * z), 0)
+
+    def root(z: Array, y: Array, given: float) -> Array:
+        p, rising, falling = terms(z, y, given)
+        return np.sqrt((2 - p) * rising + (p - 1) * falling)[:, None]
+
+    return Loss(
+        family,
+        partial(adaagm_fast.glm, family=family),
+        draw,
+        value=lambda z, y, given: _tweedie(z, y, power or given),
+        slope=lambda z, y, given: np.subtract(*terms(z, y, given)[1:]),
+        root=root,
+        recession=lambda y: np.stack([-np.ones(y.shape), y > 0], axis=1),
+    )
+
+
+def _binomial(z: Array, y: Array, _: float) -> Array:
+    exact = y.astype(z.dtype)
+    entropy = sum(-p * np.log(np.where(p > 0, p, 1)) for p in (exact, 1 - exact))
+    return exact * np.logaddexp(0, -z) + (1 - exact) * np.logaddexp(0, z) - entropy
 
 
 def _huber(z: Array, y: Array, delta: float) -> Array:
@@ -132,6 +190,28 @@ LOSSES = {
         recession=lambda y: y[:, None] - np.eye(y.shape[1]),
         encode=lambda labels: np.eye(labels.max() + 1)[labels],
         coupled=True,
+    ),
+    "poisson": _log_link("poisson", _events, 1.0),
+    "gamma": _log_link("gamma", _amounts, 2.0),
+    "tweedie": _log_link("tweedie", _claims),
+    "binomial": Loss(
+        "binomial",
+        partial(adaagm_fast.glm, family="binomial"),
+        _shares,
+        value=_binomial,
+        slope=lambda z, y, _: (1 - y) * expit(z) - y * expit(-z),
+        root=lambda z, y, _: np.sqrt(expit(z) * expit(-z))[:, None],
+        recession=lambda y: np.stack([-1.0 * (y < 1), y > 0], axis=1),
+    ),
+    "squared_hinge": Loss(
+        "squared_hinge",
+        None,
+        lambda rng, effect: _labels(rng, effect, 2),
+        value=lambda z, y, _: np.maximum(1 - y * z, 0) ** 2,
+        slope=lambda z, y, _: -2 * y * np.maximum(1 - y * z, 0),
+        root=lambda z, y, _: np.where(y * z < 1, np.sqrt(2), 1e-6)[:, None],
+        recession=lambda y: np.stack([y, -y], axis=1),  # no move makes it fall for ever
+        encode=lambda labels: 2.0 * labels[:, None] - 1,
     ),
     "own_poisson": Loss(
         _own_poisson,

@@ -70,6 +70,8 @@ def _terms(rng: Generator, loss: str, y: Array, columns: int) -> dict[str, Any]:
         terms["offset"] = unit * rng.normal(rng.choice([0, 3]), size=shape).squeeze()
     if loss == "huber" and rng.random() < 0.6:
         terms["delta"] = unit * decades(rng, -3, 0.5)
+    if loss == "tweedie":
+        terms["power"] = rng.choice([rng.uniform(1, 2), 1.5, 1.001, 1.99], p=[0.6, 0.3, 0.05, 0.05])
     return terms
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from naive_kernels import make_case, pad
+from naive_kernels import BINOMIAL, GAMMA, HINGE, POISSON, TWEEDIE, make_case, pad
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import run_python, run_tests
 from scipy.special import softmax
@@ -31,6 +31,11 @@ LOSSES = {
     "huber": (HUBER, 1),
     "logistic": (LOGISTIC, 1),
     "custom": (CUSTOM, 1),
+    "poisson": (POISSON, 1),
+    "gamma": (GAMMA, 1),
+    "tweedie": (TWEEDIE, 1),
+    "binomial": (BINOMIAL, 1),
+    "hinge": (HINGE, 1),
     "squares3": (LEAST_SQUARES, 3),
     "huber9": (HUBER, 9),
     "classes10": (MULTINOMIAL, 10),
@@ -320,5 +325,5 @@ print(before > 0, rtsys.get_allocation_stats().alloc - before)
 
 
 def test_no_access_is_out_of_bounds():
-    chosen = "(value_and_gradient or test_survey) and (logistic or classes10) and 64"
+    chosen = "(value_and_gradient or test_survey) and (logistic or tweedie or classes10) and 64"
     run_tests(__file__, chosen, NUMBA_BOUNDSCHECK="1")

@@ -8,10 +8,13 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+from numba import types
+from numba.core.errors import TypingError
+
 from adaagm_fast._api.compiled.overloads import implements, report
 from adaagm_fast._api.linear import new_request, solve
 from adaagm_fast._api.result import Solution
-from adaagm_fast._api.solvers import huber, least_squares, logistic
+from adaagm_fast._api.solvers import glm, huber, least_squares, logistic
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import succeeds
@@ -22,16 +25,24 @@ from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._linear.answers import FUN, NFEV, NIT, OPTIMALITY, STATUS, new_answers
 from adaagm_fast._linear.driver import drive
 from adaagm_fast._linear.null_model import SOUND
-from adaagm_fast._losses.registry import HUBER, LOSSES, has_signs
+from adaagm_fast._losses.registry import HUBER, LOSSES, has_signs, is_regression
 from adaagm_fast._method.status import BAD_INPUT, CONVERGED
 from adaagm_fast._model.model import shape_of
-from adaagm_fast._sources.memory import LOSS_CODES, MemorySource, new_problem
+from adaagm_fast._sources.memory import (
+    FAMILIES,
+    LOSS_CODES,
+    MemorySource,
+    check_family,
+    new_problem,
+)
 from adaagm_fast._validation import rules
 from adaagm_fast._validation.arguments import Numbers, Options, Terms, convert
 from adaagm_fast._validation.compiled_arguments import ARRAYS, check_type, is_array, numbers_from
 from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix, size_of
 from adaagm_fast._validation.labels import binary_codes
 from adaagm_fast._validation.limits import check_size
+
+_FAMILY_CODES, _UNKNOWN = tuple(LOSS_CODES[name] for name in FAMILIES), -1
 
 
 class Call(NamedTuple):
@@ -42,16 +53,19 @@ class Call(NamedTuple):
     target: Any
     terms: Terms
     options: Options
+    family: Any  # None unless the solver is glm
 
     @property
     def solver(self) -> str:
-        return LOSSES[self.loss].name
+        return LOSSES[self.loss].name if self.family is None else "glm"
 
     def check(self) -> None:
         options = rules.as_options(self.options)
         rules.check_unwatched(options)
-        name, terms = "y" if has_signs(self.loss) else "b", self.terms._replace(parallel=False)
-        source = MemorySource(self.A, self.target, self.solver, terms, name)
+        if self.family is not None:
+            check_family(self.family)
+        name, terms = "b" if is_regression(self.loss) else "y", self.terms._replace(parallel=False)
+        source = MemorySource(self.A, self.target, LOSSES[self.loss].name, terms, name)
         if source.classes is not None and source.is_matrix:
             raise ValueError(
                 f"y has {len(source.classes)} classes, but inside @njit logistic takes two, as "
@@ -64,7 +78,7 @@ class Call(NamedTuple):
 def _check(
     loss: int, shape: tuple[int, int], target: Numbers, terms: Terms, options: Options
 ) -> None:
-    (rows, columns), is_matrix = shape, target.ndim == 2 and not has_signs(loss)
+    (rows, columns), is_matrix = shape, target.ndim == 2 and is_regression(loss)
     rules.check_options(options)
     rules.check_unwatched(options)
     check_size(rows, columns)
@@ -123,11 +137,11 @@ def _solve(
 def _attempt(call: Call) -> Any:
     target, terms, options = numbers_from(call.target), convert(call.terms), convert(call.options)
     shape = size_of(call.A)
-    if _is_sound(call.loss, shape, target, terms, options):
+    if call.loss != _UNKNOWN and _is_sound(call.loss, shape, target, terms, options):
         matrix = read_matrix(call.A)
         return _solve(call.loss, erase(matrix), target, terms, options)
     columns = shape[1] if _is_sound_width(shape[1]) else 0
-    return _bad_input(columns, 1 if has_signs(call.loss) else target.width)
+    return _bad_input(columns, target.width if is_regression(call.loss) else 1)
 
 
 @allocating_kernel
@@ -154,11 +168,31 @@ def _register(solver: Any) -> None:
         loss, name = LOSS_CODES[solver.__name__], "b" if "b" in given else "y"
         check_matrix_type(given["A"])
         check_type(name, given[name], *ARRAYS)
-        run = _solve_matrix if is_array(given[name], 2) and not has_signs(loss) else _solve_vector
+        is_matrix = is_array(given[name], 2) and is_regression(loss)
+        run = _solve_matrix if is_matrix else _solve_vector
         return lambda A, target, terms, options: run(
-            borrowed(Call(loss, A, target, terms, options))
+            borrowed(Call(loss, A, target, terms, options, None))
         )
 
 
 for _solver in least_squares, logistic, huber:
     _register(_solver)
+
+
+@allocating_kernel
+def _family_code(family: str) -> int:
+    for k in range(len(FAMILIES)):
+        if family == FAMILIES[k]:
+            return _FAMILY_CODES[k]
+    return _UNKNOWN
+
+
+@implements(glm, _nrt=False)
+def _choose_glm(given: dict[str, Any]) -> Any:
+    check_matrix_type(given["A"])
+    check_type("y", given["y"], *ARRAYS)
+    if types.unliteral(given["family"]) != types.unicode_type:
+        raise TypingError(f"family must be text, not {given['family']}")
+    return lambda A, y, family, terms, options: _solve_vector(
+        borrowed(Call(_family_code(family), A, y, terms, options, family))
+    )

@@ -21,13 +21,18 @@ from adaagm_fast._sources.dask.blocks import Layout, Summary, cut, make_block, s
 from adaagm_fast._sources.dask.schedulers import Cluster, Local, choose_runner, is_dask_array
 from adaagm_fast._sources.dask.sweeps import Blocks, Sweeper
 from adaagm_fast._sources.dask.workspace import Setting
-from adaagm_fast._sources.memory import count_outputs, loss_code, threshold
+from adaagm_fast._sources.memory import count_outputs, loss_code
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Terms, convert, outline, spread, to_numbers
 from adaagm_fast._validation.arrays import as_array
 from adaagm_fast._validation.labels import check_classes
 from adaagm_fast._validation.limits import check_shape, check_size
-from adaagm_fast._validation.rules import check_outputs, check_some_weight, check_terms
+from adaagm_fast._validation.rules import (
+    check_outputs,
+    check_some_weight,
+    check_terms,
+    loss_parameter,
+)
 
 _BY_ROW = "sample_weight", "offset"  # the terms that are cut up with the rows
 
@@ -127,7 +132,7 @@ class DaskSource(Source):
         self.classes = None if summaries[0].labels is None else _classes(summaries, rows)
         code, outputs, self.is_matrix = count_outputs(code, target, self.classes)
         check_outputs(checked, 0, columns, outputs)
-        self._setting = Setting(code, threshold(code, checked), outputs, self.classes)
+        self._setting = Setting(code, loss_parameter(code, checked), outputs, self.classes)
         entries = sum(summary.entries for summary in summaries)
         sparse, has_offset = any(summary.sparse for summary in summaries), "offset" in arrays
         self.shape = Shape(
