@@ -232,7 +232,7 @@ def _drop_weak_columns(launcher: int, factors: Factors, c: int, deadline: float)
         return
     # Without pivoting a small pivot says less, so more columns go.
     for i in range(len(lower)):
-        lower[i, i] += _RESOLVED
+        lower[i, i] += RESOLVED
     for i in range(len(lower) if factorise(launcher, lower, deadline) else 0):
         if lower[i, i] ** 2 < _FIRM:
             factors.pivots[c, factors.heavy[i]] = 0.0
