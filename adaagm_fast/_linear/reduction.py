@@ -110,7 +110,7 @@ def start_in_row_space(
     # The square matrix has the same products of rows, which make the cheaper metric.
     inner, m, ones = solve.search, solve.metrics, zeros((1, square.l2.size))
     copy(square.l2, ones[0])
-    same = Sums(sums.leverage, sums.rates, sums.products, sums.coupling, ones)
+    same = Sums(sums.leverage, sums.rates, sums.products, sums.coupling, ones, sums.pattern)
     plan_row_space(inner, square.shape)
     metrics = rebuild(
         square, inner, Metrics(m.active, m.newest, m.diagonal, m.place, same), ROW_SPACE, deadline
