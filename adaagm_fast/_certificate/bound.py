@@ -26,6 +26,7 @@ from adaagm_fast._certificate.ladder import (
 )
 from adaagm_fast._certificate.proof import is_out_of_iterations, proof
 from adaagm_fast._certificate.separation import LOOSE, TIGHT, moves_nothing
+from adaagm_fast._certificate.triangle import may_peel, triangle_gaps
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
@@ -155,14 +156,16 @@ def _by_penalty(
     model: Model, search: Search, blank: Attempt, allowed: Array, deadline: float
 ) -> Attempt:
     shape, gaps = model.shape, blank.gaps
+    free, is_first = count_free(search, shape, model.l2), proof(search).rung == PENALTY
+    if free and is_first and may_peel(search, shape) and triangle_gaps(model, search, gaps):
+        return Attempt(gaps, blank.step, blank.metrics, True, False, False)
     if count_penalised(shape, model.l2) == 0:
         return blank
     penalty_gaps(search, shape, model.l2, gaps)
-    free = count_free(search, shape, model.l2)
     if free == 0 and (is_quadratic(shape.loss) or not shape.fit_intercept):
         return Attempt(gaps, blank.step, blank.metrics, True, False, False)
     # Where the estimate fails already, its proof is not worth a pass.
-    is_only_chance = is_out_of_iterations(search.run) and proof(search).rung == PENALTY
+    is_only_chance = is_out_of_iterations(search.run) and is_first
     if excess(gaps, allowed) > 1.0 and not is_only_chance:
         return blank
     if rung_cost(shape, blank.metrics.sums, free_places(model, search), PENALTY) > budget(search):

@@ -1,6 +1,7 @@
 """The dual points to try, from the cheapest to the tightest. Any of them gives a sound bound.
 
 PENALTY     Only the unpenalised columns move. With just an intercept that is one pass, or none.
+            Sparse least squares may move them on a triangle of rows.
 FEW_ROWS    All columns move, on hardly more rows than columns, drawn by curvature.
 MANY_ROWS   The same on more rows, drawn also by leverage, which finds rare features.
 ALL_ROWS    The exact Hessian.

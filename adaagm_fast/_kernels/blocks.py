@@ -21,6 +21,9 @@ _COLUMN_RUN = 256  # shorter runs down a column defeat the hardware's prefetcher
 _ROW_WORK = 6  # a row's loss costs about as much as this many entries
 _THREAD_WORK = 60_000  # entries for which it pays to wake a thread
 _LONG, _CACHE = 64, 2**24  # columns; bytes
+_MANY_OUTPUTS = 16  # from here on BLAS earns the copy that it needs
+_PANEL_ROWS, _PANEL_COLUMNS = 256, 248  # a power of two would crowd the rows into few cache sets
+_BLOCK_SLOPES, _LEAST_ROWS = 2**16, 32  # of all outputs: they too should stay in the cache
 _SLOTS = 2  # the predictions of the best point and of one other
 
 
@@ -32,6 +35,7 @@ class Data(NamedTuple):
     scratch: Array  # (chunks, lines, block size)
     sums: Array  # (chunks, outputs, WIDTH)
     partial: Array  # a gradient for each chunk; with interleaving, one more row for x
+    panels: Array  # (chunks, rows, columns) of a dense matrix with many outputs; or empty
 
 
 def is_sparse(matrix: Matrix | AnyMatrix) -> bool:
@@ -110,7 +114,10 @@ def _new_data(matrix: AnyMatrix, rows: Rows, launcher: int) -> Data:
 
     least = _COLUMN_RUN if COLUMN_MAJOR <= matrix.form < SPARSE else WIDTH
     block = larger(_BLOCK_ENTRIES * n // work, least)
-    block = padded(smaller(smaller(block, _MOST_ROWS), n))
+    by_blas = outputs >= _MANY_OUTPUTS and not is_sparse(matrix)
+    most = smaller(larger(_BLOCK_SLOPES // outputs, _LEAST_ROWS), _MOST_ROWS)
+    block = padded(smaller(smaller(_PANEL_ROWS if by_blas else block, most), n))
+    panels = empty((chunks, block if by_blas else 0, smaller(size, _PANEL_COLUMNS)))
     scratch = zeros((chunks, 2 * outputs + SPARE_ROWS, block))
     if interleaves(matrix, outputs):
         partial = empty((chunks + 1, size * padded(outputs)))
@@ -121,7 +128,8 @@ def _new_data(matrix: AnyMatrix, rows: Rows, launcher: int) -> Data:
         delta[k] = rows.delta[k]
     predictions = empty((_SLOTS, outputs, padded(n)))
     own = Rows(rows.loss, delta, rows.custom, rows.target, rows.weight, rows.offset, predictions)
-    return Data(matrix, own, launcher, bounds, scratch, empty((chunks, outputs, WIDTH)), partial)
+    sums = empty((chunks, outputs, WIDTH))
+    return Data(matrix, own, launcher, bounds, scratch, sums, partial, panels)
 
 
 @inlined

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, at, load, load_first, put, splat, store
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    at,
+    load,
+    load_first,
+    prefetch,
+    put,
+    splat,
+    store,
+)
 from adaagm_fast._compile.vectors import fill, smaller
 from adaagm_fast._kernels.strided import (
     Lines,
@@ -23,6 +33,7 @@ from adaagm_fast._kernels.strided import (
 )
 
 _RELAY_AHEAD = 512  # entries of each line: far enough to hide the latency of memory
+_GATHER_AHEAD = 12  # rows
 _SHORT = 32  # columns
 _CROWDED = 2**15  # entries: a second block this large would push the first out of the cache
 
@@ -188,3 +199,28 @@ def copy_row_column_major(
         if column < matrix.columns:
             entry = at(matrix.values, column * matrix.stride + row) - at(matrix.shift, column)
         put(out, j, factor * entry)
+
+
+@kernel
+def gather_row_major(matrix: RowMajor, rows: Array, factors: Array, out: Array) -> None:
+    width, rest, values = out.shape[1], matrix.columns & (WIDTH - 1), matrix.values
+    whole = matrix.columns - rest
+    for i in range(rows.size):
+        start, factor = at(rows, i) * matrix.stride, at(factors, i)
+        coming = at(rows, smaller(i + _GATHER_AHEAD, rows.size - 1)) * matrix.stride
+        for j in range(0, whole, WIDTH):
+            prefetch(values, coming + j)
+            store(out, i * width + j, factor * (load(values, start + j) - load(matrix.shift, j)))
+        last = load_first(values, start + whole, rest) if rest else splat(0.0)
+        prefetch(values, coming + whole)
+        store(out, i * width + whole, factor * (last - load(matrix.shift, whole)))
+
+
+@kernel
+def gather_column_major(matrix: ColumnMajor, rows: Array, factors: Array, out: Array) -> None:
+    width = out.shape[1]
+    for j in range(matrix.columns):
+        start, shift = j * matrix.stride, at(matrix.shift, j)
+        for i in range(rows.size):
+            entry = at(matrix.values, start + at(rows, i)) - shift
+            put(out, i * width + j, at(factors, i) * entry)

@@ -18,8 +18,9 @@ from adaagm_fast._compile.vectors import fill
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.curvature import recall
-from adaagm_fast._kernels.matrix import accumulate, accumulate_many, predict, row_squares
-from adaagm_fast._kernels.passes import add_up_chunks, arrange, chunk_gradient, predict_block
+from adaagm_fast._kernels.matrix import accumulate, predict, row_squares
+from adaagm_fast._kernels.passes import add_up_chunks, arrange, chunk_gradient
+from adaagm_fast._kernels.products import accumulate_outputs, predict_outputs
 from adaagm_fast._kernels.sampling import Sample, draw, is_coupled
 from adaagm_fast._kernels.threads import for_each_chunk
 from adaagm_fast._losses.interface import (
@@ -102,11 +103,12 @@ def _product_chunk(chunk: int, data: Data, sample: Sample, vector: Array, produc
         block = block_at(data, chunk, start, end)
         draw(data.rows, block, sample)
         if is_coupled(sample):
-            predict_block(matrix, block, vector)
+            predict_outputs(data, chunk, (start, block.count), vector, block.z)
             _centre_steps(block)
             for label in range(len(block.z)):
                 _weigh_steps(block, label, True, label)
-            accumulate_many(matrix, start, block.count, block.slope, as_rows(own, len(vector)))
+            sums = as_rows(own, len(vector))
+            accumulate_outputs(data, chunk, (start, block.count), block.slope, sums)
         else:
             _multiply_drawn(matrix, block, k, vector[0], own)
         if sample.point.purpose == DUAL:
@@ -161,7 +163,7 @@ def movement(
     rows, sums, x = data.rows, outputs[0], arrange(data, direction)
     for start in range(0, data.matrix.rows, block_size(data)):
         block = block_at(data, 0, start, data.matrix.rows)
-        predict_block(data.matrix, block, x)
+        predict_outputs(data, 0, (start, block.count), x, block.z)
         gains(rows.loss, rows, block)
         row_squares(data.matrix, start, block.count, squares, block.spare[SPARE_ROWS - 1])
         _count_moves(rows, block, floor, sums)

@@ -25,7 +25,7 @@ from adaagm_fast._kernels.blocks import (
 )
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.lapack import add_column_products
-from adaagm_fast._kernels.matrix import copy_row
+from adaagm_fast._kernels.matrix import copy_row, gather
 from adaagm_fast._kernels.sampling import Sample, draw, is_coupled
 from adaagm_fast._kernels.sparse import Sparse, entry
 from adaagm_fast._kernels.threads import for_each_chunk
@@ -33,7 +33,8 @@ from adaagm_fast._kernels.threads import for_each_chunk
 LIGHT, LEFT_OUT = -1, -2
 # Nanoseconds for each of a row's h^2 products by BLAS, and for each of a sparse row's own.
 DENSE_PRODUCT, SCATTERED_PRODUCT = 0.03, 0.8
-_NARROW = 24  # columns, beyond which BLAS is as fast
+_NARROW = 32  # columns, beyond which BLAS is as fast
+_NEAREST_CACHE = 2560  # numbers that a narrow product reads again and again
 _BATCH = 256  # rows handed to BLAS at a time
 _SPARE_MEMORY = 2**22  # numbers that further threads may hold, however small the matrix is
 
@@ -136,22 +137,33 @@ def _add_narrow(rows: Array, count: int, out: Array) -> None:
 
 
 @kernel
+def _lay_out(matrix: Any, batch: _Batch, first: int, last: int, place: Array) -> None:
+    """Those rows densely, each with its intercept's 1, times the root of its weight."""
+    intercept, roots, buffer = place[matrix.columns], batch.weights, batch.buffer
+    if intercept == matrix.columns:
+        gather(matrix, batch.rows[first:last], roots[first:last], buffer)
+    elif intercept > 0:
+        for i in range(first, last):
+            _pick(matrix, batch.rows[i], roots[i], place, batch.whole_row, buffer[i - first])
+    for i in range(first, last):
+        put(buffer, (i - first) * buffer.shape[1] + intercept, at(roots, i))
+    for i in range(first, last if batch.shares.size else 0):
+        _spread_over_classes(batch.shares[i], intercept + 1, buffer[i - first])
+
+
+@kernel
 def _add_gathered(matrix: Any, batch: _Batch, count: int, sums: _Sums) -> None:
-    """Lay the rows out densely, each with its intercept's 1, times the root of its weight."""
-    intercept = sums.place[matrix.columns]
     for i in range(count):
-        root, out = math.sqrt(batch.weights[i]), batch.buffer[i]
-        if intercept == matrix.columns:
-            copy_row(matrix, batch.rows[i], 0, root, out)
-        elif intercept > 0:
-            _pick(matrix, batch.rows[i], root, sums.place, batch.whole_row, out)
-        out[intercept] = root
-        if batch.shares.size:
-            _spread_over_classes(batch.shares[i], intercept + 1, out)
-    if len(sums.heavy) <= _NARROW:
-        _add_narrow(batch.buffer, count, sums.heavy)
-    else:
+        put(batch.weights, i, math.sqrt(at(batch.weights, i)))
+    if len(sums.heavy) > _NARROW:
+        _lay_out(matrix, batch, 0, count, sums.place)
         add_column_products(1.0, batch.buffer, count, sums.heavy)
+        return
+    height = _NEAREST_CACHE // batch.buffer.shape[1]
+    for first in range(0, count, height):
+        last = smaller(first + height, count)
+        _lay_out(matrix, batch, first, last, sums.place)
+        _add_narrow(batch.buffer, last - first, sums.heavy)
 
 
 @inlined
@@ -190,7 +202,7 @@ def _add_scattered(matrix: Sparse, batch: _Batch, count: int, sums: _Sums) -> No
             _scatter(sums.coupling, light * width, weight * light_value, found + 1, values, places)
 
 
-_add_rows = ByFormat({RowMajor: _add_gathered, ColumnMajor: _add_gathered, Sparse: _add_scattered})
+_add_sparse = ByFormat({Sparse: _add_scattered})
 
 
 @inlined
@@ -235,7 +247,7 @@ def _gram_thread(
         while span[0] < span[1]:
             count = _fill_batch(data, chunk, sample, span, batch)
             if scatters:
-                _add_rows(data.matrix, batch, count, sums)
+                _add_sparse(data.matrix, batch, count, sums)
             else:
                 _add_gathered(data.matrix, batch, count, sums)
 

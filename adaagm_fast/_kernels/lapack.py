@@ -11,10 +11,11 @@ from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.serial_blas import routine
 
-_UPPER, _PLAIN, _TRANSPOSED = map(ord, "UNT")
+_UPPER, _PLAIN, _TRANSPOSED, _LEFT = map(ord, "UNTL")
 
 
-_dsyrk, _dtrsv, _dpotrf, _dpstrf = map(routine, ("dsyrk", "dtrsv", "dpotrf", "dpstrf"))
+_dsyrk, _dtrsv, _dtrsm = map(routine, ("dsyrk", "dtrsv", "dtrsm"))
+_dpotrf, _dpstrf = map(routine, ("dpotrf", "dpstrf"))
 
 
 @kernel
@@ -71,3 +72,14 @@ def cholesky_solve(factor: Array, vector: Array) -> None:
     """vector = inverse(factor @ factor.T) @ vector."""
     solve_lower(factor, vector)
     solve_upper(factor, vector)
+
+
+@kernel
+def cholesky_solve_rows(factor: Array, vectors: Array) -> None:
+    """`cholesky_solve` for each row."""
+    size, (count, stride) = len(factor), vectors.shape
+    if count == 1:
+        cholesky_solve(factor, vectors[0])
+        return
+    _dtrsm((_LEFT, _UPPER, _TRANSPOSED, _PLAIN, size, count, 1.0, factor, size, vectors, stride))
+    _dtrsm((_LEFT, _UPPER, _PLAIN, _PLAIN, size, count, 1.0, factor, size, vectors, stride))

@@ -53,3 +53,5 @@ add_moments = _family(
 
 # (matrix, row, first, factor, out): out = factor * matrix[row, first:], cut or padded to fit
 copy_row = _family(dense.copy_row_row_major, dense.copy_row_column_major, sparse.copy_row)
+# (matrix, rows, factors, out): out[i, :columns] = factors[i] * matrix[rows[i]]
+gather = _family(dense.gather_row_major, dense.gather_column_major, sparse.gather)

@@ -26,7 +26,6 @@ from adaagm_fast._compile.simd import (
     total,
 )
 from adaagm_fast._compile.vectors import add_multiple, copy, fill
-from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._kernels.blocks import (
     Data,
     block_at,
@@ -38,13 +37,10 @@ from adaagm_fast._kernels.blocks import (
 )
 from adaagm_fast._kernels.curvature import weigh
 from adaagm_fast._kernels.matrix import (
-    accumulate,
-    accumulate_many,
     add_moments,
-    predict,
-    predict_many,
     relay,
 )
+from adaagm_fast._kernels.products import accumulate_outputs, predict_outputs
 from adaagm_fast._kernels.threads import for_each_chunk
 from adaagm_fast._losses.interface import (
     ALL_OUTPUTS,
@@ -91,22 +87,13 @@ def _deinterleave(packed: Array, outputs: int, x: Array) -> None:
 
 @inlined
 def arrange(data: Data, x: Array) -> Array:
-    """x as `predict` takes it."""
+    """x as `predict_outputs` takes it."""
     outputs = len(data.rows.delta)
     if not interleaves(data.matrix, outputs):
         return as_rows(x, outputs)
     packed = data.partial[chunk_count(data)]
     _interleave(x, outputs, packed)
     return as_rows(packed, x.size // outputs)
-
-
-@inlined
-def predict_block(matrix: AnyMatrix, block: Block, x: Array) -> None:
-    """Fill `block.z` from an arranged x."""
-    if len(block.z) == 1:
-        predict(matrix, block.start, block.count, x[0], block.z[0])
-    else:
-        predict_many(matrix, block.start, block.count, x, block.z)
 
 
 @inlined
@@ -145,7 +132,7 @@ def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
     for start in range(data.bounds[chunk], end, block_size(data)):
         block = block_at(data, chunk, start, end)
         if job.predict and not predicted:
-            predict_block(matrix, block, x)
+            predict_outputs(data, chunk, (start, block.count), x, block.z)
         elif not job.predict:
             for k in range(outputs if job.loss else 0):
                 fill(block.z[k], at(job.x, k * (job.x.size // outputs) + matrix.columns))
@@ -154,10 +141,8 @@ def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
         predicted = relays and start + 2 * block.count <= end
         if predicted:
             relay(matrix, start, block.count, (block.slope[0], own, x[0], block.z[0]))
-        elif job.gradient.size and outputs == 1:
-            accumulate(matrix, start, block.count, block.slope[0], own)
         elif job.gradient.size:
-            accumulate_many(matrix, start, block.count, block.slope, as_rows(own, len(x)))
+            accumulate_outputs(data, chunk, (start, block.count), block.slope, as_rows(own, len(x)))
         if job.weigh:
             _survey_block(data, block, job, chunk)
 

@@ -239,3 +239,9 @@ def copy_row(matrix: Sparse, row: int, first: int, factor: float, out: Array) ->
         column = at(matrix.indices, position)
         if first <= column < first + out.size:
             put(out, column - first, factor * entry(matrix, position, column, matrix.reading))
+
+
+@kernel
+def gather(matrix: Sparse, rows: Array, factors: Array, out: Array) -> None:
+    for i in range(rows.size):
+        copy_row(matrix, at(rows, i), 0, at(factors, i), out[i])

@@ -14,8 +14,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, short_zeros
-from adaagm_fast._compile.jit import portable
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.simd import WIDTH, Array, load, store
+from adaagm_fast._kernels.lapack import cholesky_solve_rows
 
 DIAGONAL, FACTOR, BLOCK, ROW_SPACE = range(4)
 # What is wrong with a factor: nothing; its weak directions were damped; or some were lost.
@@ -35,7 +36,7 @@ class Factors(NamedTuple):
     diagonal: Array  # (copies, span): the Hessian's, or ABSENT
     pivots: Array  # (copies, span): 1 / diagonal if light, its root if heavy, 0 if not factored
     coupling: Array  # (copies, columns, padded heavy): light columns' products; or no columns
-    work: Array  # (1, padded heavy)
+    work: Array  # (1, padded heavy), or for the row space (outputs, padded rows)
     given: Array  # (span,): the vector that the inverse was last applied to
     pattern: Array  # a sparse factor's, whose `lower` is (copies, 1, entries); or empty
 
@@ -73,3 +74,15 @@ class Sums(NamedTuple):
 def no_sums() -> Sums:
     vector, cube = empty(0), empty((0, 0, 0))
     return Sums(vector, vector, cube, cube, empty((0, 0)), short_zeros(0))
+
+
+@kernel
+def solve_scaled(factors: Factors, c: int, vectors: Array) -> None:
+    """Multiply each row by the pivots, the factor's inverse, and the pivots again."""
+    pivots = factors.pivots[c]
+    for side in range(2):
+        for start in range(0, vectors.size, pivots.size):
+            for j in range(0, pivots.size, WIDTH):
+                store(vectors, start + j, load(pivots, j) * load(vectors, start + j))
+        if side == 0:
+            cholesky_solve_rows(factors.lower[c], vectors)

@@ -14,17 +14,17 @@ from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.simd import WIDTH, Array, as_rows, load, padded, store
 from adaagm_fast._compile.vectors import add_multiple, copy, fill, larger, smaller
-from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
+from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count, is_sparse
 from adaagm_fast._kernels.curvature import distinct_curvatures, weigh
 from adaagm_fast._kernels.gram import DENSE_PRODUCT
-from adaagm_fast._kernels.lapack import cholesky_solve
-from adaagm_fast._kernels.matrix import accumulate, copy_row, predict
+from adaagm_fast._kernels.matrix import copy_row, predict
+from adaagm_fast._kernels.products import accumulate_outputs, predict_outputs
 from adaagm_fast._kernels.threads import for_each_chunk
 from adaagm_fast._kernels.tiles import add_row_products, factorise
 from adaagm_fast._losses.interface import Point
 from adaagm_fast._metrics.costs import SPARSE_ENTRY, Price, factoring_cost
 from adaagm_fast._metrics.diagonal import apply_diagonal
-from adaagm_fast._metrics.metric import FLAWLESS, ROW_SPACE, Factors, Metric, Sums
+from adaagm_fast._metrics.metric import FLAWLESS, ROW_SPACE, Factors, Metric, Sums, solve_scaled
 from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 
 # The metric's penalty is at least this part of a column's curvature. Woodbury's identity
@@ -164,9 +164,8 @@ def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point, deadline: 
     rows, copies = model.shape.rows, len(diagonal.scale)
     lower, roots = zeros((copies, rows, rows)), zeros((copies, padded(rows)))
     f, scale = diagonal.factors, empty(diagonal.scale.shape)
-    factors = Factors(
-        lower, f.heavy, f.diagonal, roots, f.coupling, zeros((1, padded(rows))), f.given, f.pattern
-    )
+    work = zeros((model.shape.outputs, padded(rows)))
+    factors = Factors(lower, f.heavy, f.diagonal, roots, f.coupling, work, f.given, f.pattern)
     metric = Metric(ROW_SPACE, FLAWLESS, diagonal.mean, scale, factors, diagonal.weak)
     copy(diagonal.scale, metric.scale)
     _find_roots(model.data, point, roots)
@@ -178,20 +177,32 @@ def by_rows(model: Model, sums: Sums, diagonal: Metric, point: Point, deadline: 
 
 
 @kernel
-def correct_in_row_space(data: Data, metric: Metric, c: int, vector: Array) -> None:
+def _correct(data: Data, metric: Metric, first: int, vectors: Array) -> None:
+    """For the outputs from `first` on, which meet the matrix together."""
+    f, outputs, intercept = metric.factors, len(vectors), data.matrix.columns
+    steps = as_rows(data.partial[0][: vectors.size], outputs)  # free between passes
+    span, copies, work = (0, data.matrix.rows), len(f.lower), f.work[:outputs]
+    copy(vectors, steps)
+    for k in range(outputs):
+        mean, scale = metric.mean[(first + k) % copies], metric.scale[(first + k) % copies]
+        apply_diagonal(mean, scale, intercept, steps[k])
+        steps[k, intercept] -= scale[intercept] * vectors[k, intercept]
+    predict_outputs(data, 0, span, steps, work)
+    sharing = outputs if copies == 1 else 1
+    for k in range(0, outputs, sharing):
+        solve_scaled(f, (first + k) % copies, work[k : k + sharing])
+    for k in range(outputs):
+        slope_sum = 0.0
+        for i in range(work.shape[1]):
+            work[k, i] = -work[k, i]
+            slope_sum += work[k, i]
+        add_multiple(vectors[k], -slope_sum, metric.mean[(first + k) % copies], vectors[k])
+    accumulate_outputs(data, 0, span, work, vectors)
+
+
+@kernel
+def correct_in_row_space(data: Data, metric: Metric, vectors: Array) -> None:
     """Woodbury's identity: take off what the rows account for. The diagonal is applied next."""
-    matrix, roots, work = data.matrix, metric.factors.pivots[c], metric.factors.work
-    step = data.partial[0][: vector.size]  # free between passes
-    copy(vector, step)
-    apply_diagonal(metric.mean[c], metric.scale[c], matrix.columns, step)
-    step[matrix.columns] -= metric.scale[c, matrix.columns] * vector[matrix.columns]
-    predict(matrix, 0, matrix.rows, as_rows(step, 1), work)
-    for i in range(work.size):
-        work[0, i] *= roots[i]
-    cholesky_solve(metric.factors.lower[c], work[0])
-    slope_sum = 0.0
-    for i in range(work.size):
-        work[0, i] *= -roots[i]
-        slope_sum += work[0, i]
-    accumulate(matrix, 0, matrix.rows, work, as_rows(vector, 1))
-    add_multiple(vector, -slope_sum, metric.mean[c], vector)
+    together = 1 if is_sparse(data.matrix) else len(vectors)  # or they would need interleaving
+    for k in range(0, len(vectors), together):
+        _correct(data, metric, k, vectors[k : k + together])

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, padded
-from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._compile.simd import Array, at, padded, put
+from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._kernels.blocks import is_sparse
 from adaagm_fast._kernels.matrix import copy_row
 from adaagm_fast._losses.interface import Rows
@@ -23,6 +23,7 @@ from adaagm_fast._losses.registry import (
 
 AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
 _SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
+_TILE = 128  # rows of targets that are transposed at a time
 
 
 class Problem(NamedTuple):
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
     loss: int
     custom: int  # the address of a user's loss
     delta: float  # Huber's threshold or Tweedie's power; otherwise infinite
-    target: Array  # (outputs, rows); for classes (1, rows), holding their numbers
+    target: Array  # flat, row by row: a number for each output, or that of the row's class
     weight: Array  # (rows,), or empty
     offset: Array  # (outputs, rows), or (0, rows)
     outputs: int
@@ -65,7 +66,9 @@ def plain_origin(columns: int, outputs: int) -> Origin:
 def _response(problem: Problem, output: int, row: int) -> float:
     """What the intercept is to make up for, as far as that is a difference."""
     offset = problem.offset[output, row] if len(problem.offset) else 0.0
-    return (problem.target[output, row] if is_regression(problem.loss) else 0.0) - offset
+    if is_regression(problem.loss):
+        return at(problem.target, row * problem.outputs + output) - offset
+    return -offset
 
 
 @kernel
@@ -89,16 +92,17 @@ def _find_centre(problem: Problem, origin: Origin, entries: Array) -> None:
 
 @kernel
 def _find_units(problem: Problem, origin: Origin) -> None:
-    weight = problem.weight
+    weight, unit = problem.weight, origin.unit
     for k in range(problem.outputs):
-        size = 0.0
-        for row in range(problem.matrix.rows):
-            if weight.size == 0 or weight[row] > 0.0:
-                size = larger(size, abs(_response(problem, k, row) - origin.pivot[k]))
-        if problem.delta != AUTOMATIC:
-            size = smaller(size, problem.delta)
-        if 1e-300 < size < 1e300:
-            origin.unit[k] = 2.0 ** float(math.floor(math.log2(size)))
+        unit[k] = 0.0
+    for row in range(problem.matrix.rows):
+        for k in range(problem.outputs if weight.size == 0 or at(weight, row) > 0.0 else 0):
+            size = abs(_response(problem, k, row) - at(origin.pivot, k))
+            if size > at(unit, k):
+                put(unit, k, size)
+    for k in range(problem.outputs):
+        size = unit[k] if problem.delta == AUTOMATIC else smaller(unit[k], problem.delta)
+        unit[k] = 2.0 ** float(math.floor(math.log2(size))) if 1e-300 < size < 1e300 else 1.0
 
 
 @portable
@@ -113,6 +117,15 @@ def choose_origin(problem: Problem, own_units: bool) -> Origin:
 
 
 @kernel
+def _fill_responses(problem: Problem, origin: Origin, out: Array) -> None:
+    for top in range(0, problem.matrix.rows, _TILE):
+        for k in range(problem.outputs):
+            pivot, factor, own = origin.pivot[k], 1.0 / origin.unit[k], out[k]
+            for row in range(top, smaller(top + _TILE, problem.matrix.rows)):
+                put(own, row, (_response(problem, k, row) - pivot) * factor)
+
+
+@kernel
 def _fill_rows(problem: Problem, origin: Origin, rows: Rows) -> None:
     count = problem.matrix.rows
     for row in range(problem.weight.size):
@@ -120,16 +133,14 @@ def _fill_rows(problem: Problem, origin: Origin, rows: Rows) -> None:
     for k in range(len(rows.offset)):
         for row in range(count):
             rows.offset[k, row] = problem.offset[k, row] + origin.pivot[k]
-    for k in range(len(problem.target)):
-        pivot, factor = origin.pivot[k], 1.0 / origin.unit[k]
-        rows.delta[k] = problem.delta * factor
-        if is_regression(problem.loss):
-            for row in range(count):
-                rows.target[k, row] = (_response(problem, k, row) - pivot) * factor
-        else:
-            pivot, factor = (0.5, 2.0) if has_signs(problem.loss) else (0.0, 1.0)
-            for row in range(count):
-                rows.target[k, row] = (problem.target[k, row] - pivot) * factor
+    for k in range(problem.outputs):
+        rows.delta[k] = problem.delta / origin.unit[k]
+    if is_regression(problem.loss):
+        _fill_responses(problem, origin, rows.target)
+    else:
+        pivot, factor = (0.5, 2.0) if has_signs(problem.loss) else (0.0, 1.0)
+        for row in range(count):
+            put(rows.target, row, (at(problem.target, row) - pivot) * factor)
     prepare_targets(problem.loss, rows)
 
 
@@ -141,7 +152,7 @@ def lay_out_rows(problem: Problem, origin: Origin) -> Rows:
         problem.loss,
         zeros(problem.outputs),
         problem.custom,
-        zeros((len(problem.target) + derived_rows(problem.loss), length)),
+        zeros((problem.target.size // problem.matrix.rows + derived_rows(problem.loss), length)),
         zeros(length if problem.weight.size else 0),
         zeros((0 if is_regression(problem.loss) else len(problem.offset), length)),
         empty((0, 0, 0)),

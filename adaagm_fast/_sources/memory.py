@@ -96,7 +96,7 @@ def new_problem(
         loss,
         address,
         loss_parameter(loss, terms),
-        spread(target, target.width, rows),
+        target.values,
         spread(weight, 1, 0 if weight.ndim == ABSENT else rows)[0],
         spread(offset, 0 if offset.ndim == ABSENT else outputs, rows),
         outputs,
@@ -135,9 +135,9 @@ class MemorySource(Source):
     def arguments(self, A: Any, y: Any, terms: Terms) -> tuple[Any, Any, Terms]:
         p = self.problem
         if self.classes is not None:
-            y = self.classes[p.target[0].astype(int)]
+            y = self.classes[p.target.astype(int)]
         else:
-            y = p.target.T if self.is_matrix else p.target[0]
+            y = p.target.reshape(self.shape.rows, -1) if self.is_matrix else p.target
         weight, offset = p.weight if p.weight.size else None, p.offset.T if p.offset.size else None
         terms = terms._replace(l2=p.l2, sample_weight=weight, offset=offset)
         return as_container(p.matrix.restore()), y, terms
