@@ -25,6 +25,7 @@ from adaagm_fast._model.search import Search
 
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 0.5, 0.01  # of the target
 _MAX_POLISHES = 3
+_BY_CHANCE = 1e-3  # of very many coefficients, some are too near zero to settle
 _LEAPS = 5  # their lengths are 16, 8, 4, 2 and 1 Newton steps, in turn, which also bisects
 _FLAT = 1e-10  # of the value: a Newton step that promises less moves only rows that have faded
 _LEAP_TARGET = 1e-9  # keeps the other rows so settled that the next leap hardly moves them
@@ -48,7 +49,7 @@ def refines(search: Search, shape: Shape, step: Array) -> bool:
     if (
         may_polish
         and proof(search).polishes < _MAX_POLISHES
-        and part_moving(search, shape, step, tol)
+        and part_moving(search, shape, step, tol) > _BY_CHANCE
     ):
         # One more Newton step refines the last one's rounding error.
         count_polishes(search, proof(search).polishes + 1)

@@ -52,7 +52,7 @@ from adaagm_fast._losses.interface import (
     Block,
     Point,
 )
-from adaagm_fast._losses.registry import apply_loss
+from adaagm_fast._losses.registry import apply_loss, is_quadratic
 
 
 class _Job(NamedTuple):
@@ -62,7 +62,8 @@ class _Job(NamedTuple):
     predict: bool  # False if only the intercepts of x are not zero
     loss: bool
     old: int
-    point: Point  # its slot takes the new predictions
+    new: int  # the slot that takes the predictions
+    point: Point
     gradient: Array  # chunk 0 adds to this, the others to `data.partial`; may be empty
     weigh: bool
     moments: Array  # chunk 0 adds `survey`'s moments to this; unread without `weigh`
@@ -137,7 +138,7 @@ def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
             for k in range(outputs if job.loss else 0):
                 fill(block.z[k], at(job.x, k * (job.x.size // outputs) + matrix.columns))
         if job.loss:
-            apply_loss(data.rows, block, job.old, job.point.slot)
+            apply_loss(data.rows, block, job.old, job.new)
         predicted = relays and start + 2 * block.count <= end
         if predicted:
             relay(matrix, start, block.count, (block.slope[0], own, x[0], block.z[0]))
@@ -177,9 +178,8 @@ def _run(data: Data, job: _Job, totals: Array) -> None:
 def evaluate(data: Data, x: Array, old: int, new: int, outputs: tuple[Array, Array]) -> None:
     """The gradient and the totals at x. Predictions are compared with slot `old`, kept in `new`."""
     gradient, totals = outputs
-    job = _Job(
-        x, True, True, old, Point(new, NEAR, ALL_OUTPUTS), gradient, False, totals, data.sums
-    )
+    point = Point(new, NEAR, ALL_OUTPUTS)
+    job = _Job(x, True, True, old, new, point, gradient, False, totals, data.sums)
     _run(data, job, totals)
 
 
@@ -190,14 +190,15 @@ def survey(
     """The gradient, the totals and the columns' moments; an empty output is skipped.
 
     The moments are, for each curvature c, the sums of c a and then of c a^2 over each column a.
-    With `at_null` the predictions are those of x's intercepts, and are kept in the point's slot.
-    Without, they are the slot's, and there is no gradient.
+    With `at_null` the predictions are those of x's intercepts, and are kept in the point's slot
+    unless the loss is quadratic. Without, they are the slot's, and there is no gradient.
     """
     gradient, totals, moments = outputs
     curvatures, size = len(moments) // 2, moments.shape[1]
     partial = zeros((chunk_count(data) - 1, len(moments), size))
     fill(moments, 0.0)
-    job = _Job(x, False, at_null, NO_SLOT, point, gradient, True, moments, partial)
+    new = NO_SLOT if is_quadratic(data.rows.loss) else point.slot
+    job = _Job(x, False, at_null, NO_SLOT, new, point, gradient, True, moments, partial)
     _run(data, job, totals)
     for chunk in range(len(partial)):
         add_multiple(moments, 1.0, partial[chunk], moments)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from adaagm_fast._certificate.proof import proof
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import portable
+from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.solve import best_value
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._model.model import Model, to_user
+from adaagm_fast._model.model import Model, to_user, user_value
+from adaagm_fast._model.problem import Origin
 from adaagm_fast._model.search import Search
 
 # The columns of `Answers.outcomes`.
@@ -34,18 +34,19 @@ def new_answers(solves: int, columns: int, outputs: int) -> Answers:
     return Answers(x, empty((solves, outputs)), empty((solves, outputs)), outcomes, separating)
 
 
-@portable
-def write_answer(answers: Answers, i: int, model: Model, search: Search) -> None:
-    s, outcome = progress(search.run), answers.outcomes[i]
-    to_user(model.origin, search.run.best_x, answers.coefficients[i], answers.intercepts[i])
-    for k in range(model.shape.outputs):
-        answers.thresholds[i, k] = model.delta[k] * model.origin.unit[k]
-    outcome[STATUS], outcome[FUN] = s.status, best_value(model, search)
-    outcome[OPTIMALITY], outcome[NIT], outcome[NFEV] = (
-        points(search.run).best_optimality,
-        s.nit,
-        s.nfev,
-    )
-    outcome[GAP] = proof(search).gap
+@kernel
+def _write(answers: Answers, i: int, origin: Origin, delta: Array, search: Search) -> None:
+    s, p, outcome = progress(search.run), points(search.run), answers.outcomes[i]
+    to_user(origin, search.run.best_x, answers.coefficients[i], answers.intercepts[i])
+    for k in range(len(delta)):
+        answers.thresholds[i, k] = delta[k] * origin.unit[k]
+    outcome[STATUS], outcome[FUN] = s.status, user_value(origin, search.outputs[p.best_slot])
+    outcome[OPTIMALITY], outcome[GAP] = p.best_optimality, proof(search).gap
+    outcome[NIT], outcome[NFEV] = s.nit, s.nfev
     for j in range(search.separating.size):
         answers.separating[i, j] = search.separating[j]
+
+
+@portable
+def write_answer(answers: Answers, i: int, model: Model, search: Search) -> None:
+    _write(answers, i, model.origin, model.delta, search)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from adaagm_fast._certificate.duality import count_penalised
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
@@ -51,10 +52,8 @@ def with_penalty(model: Model, l2: Array) -> Model:
 @portable
 def may_follow(solve: Solve, l2: Array) -> bool:
     """Without a penalty the minimiser may not be unique, and must not depend on the start."""
-    penalised = False
-    for j in range(l2.size):
-        penalised |= l2[j] > 0.0
-    return bool(penalised and progress(solve.search.run).status == CONVERGED)
+    is_penalised = count_penalised(solve.model.shape, l2) > 0
+    return bool(is_penalised and progress(solve.search.run).status == CONVERGED)
 
 
 @portable

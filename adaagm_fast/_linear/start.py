@@ -29,7 +29,7 @@ from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
-from adaagm_fast._method.state import new_run
+from adaagm_fast._method.state import new_run, secants
 from adaagm_fast._method.stopping import count_evaluation, set_target
 from adaagm_fast._metrics.diagonal import diagonal_metric, from_moments, softened
 from adaagm_fast._metrics.metric import DIAGONAL, no_sums
@@ -188,5 +188,7 @@ def begin(start: Start, settings: Settings, given: tuple[Array, Array], solves: 
         count_evaluation(run)
     copy(null.x, run.x)
     copy(null.gradient, run.gradient)
+    if is_quadratic(shape.loss) and not secants(run).quadratic:  # it will want the predictions
+        measure(model, run.x, run.x, (NO_SLOT, NULL_SLOT), run.work)
     first_look(search, null.totals)
     return solve

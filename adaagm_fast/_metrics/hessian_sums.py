@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
@@ -42,7 +42,7 @@ class Recipe(NamedTuple):
     by_leverage: bool
 
 
-@portable
+@allocating_kernel
 def all_heavy(shape: Shape) -> Array:
     place = integer_zeros(shape.columns + 1)
     for j in range(place.size):

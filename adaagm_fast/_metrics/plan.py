@@ -27,12 +27,11 @@ _WEAK_PASSES = 30.0  # a guess at what measuring a factor's weak directions take
 _ROWS_PER_COLUMN = 12  # a sample this large has a condition number near 3 against the whole
 _SAMPLE_PASSES = 0.7  # a sample need not be cheaper than this
 _PATH_SAMPLE = 8  # a path's solves start so close that a sample's noise is what holds them up
-_FEW_PASSES = 4.0  # a metric this cheap is built at once
-_EXACT_PASSES = 12.0  # the same for least squares, which an exact factor solves in one step
+_FEW_PASSES = 4.0  # a metric may cost this many times the work done, so at first this many passes
+_EXACT_PASSES = 16.0  # the same for correlated columns, and for least squares, which it solves
 _STEPS_AFTER = 6.0  # steps still needed with a good metric
 _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well conditioned problem
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
-_DUE, _EAGER = 4, 16  # a metric may cost this many times the work done; the second if correlated
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
 
@@ -274,17 +273,17 @@ def _after_diagonal(search: Search, shape: Shape) -> int:
     p.correlated |= s.nit > 0 and iteration(search.run).step < _SHORT_STEP
     promising = p.correlated or p.least_rows >= shape.rows
     passes = _EXACT_PASSES if p.correlated or p.quadratic else _FEW_PASSES
-    is_cheap = cost <= passes * p.pass_cost * _uses(p) + NEGLIGIBLE / 10
+    is_cheap = cost <= passes * p.step_cost * _uses(p) + NEGLIGIBLE / 10
     if promising and is_cheap and s.nit <= EPOCH_STEPS:
         return p.best_kind
     if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
     ahead, patient = _cost_ahead(search), s.nit >= _PATIENCE
-    spent = (_EAGER if p.correlated else _DUE) * s.nfev * p.step_cost
+    spent = (_EXACT_PASSES if p.correlated else _FEW_PASSES) * s.nfev * p.step_cost
     p.worth = (_SLOWING if p.correlated else 1.0) * ahead - _STEPS_AFTER * p.step_cost
     if (promising or patient) and spent >= cost and p.worth > cost:
         return ANALYSIS if may_analyse(search, cost) and not p.unsplit else p.best_kind
-    if may_analyse(search, smaller(_DUE * s.nfev * p.step_cost, p.worth / _ANALYSES)):
+    if may_analyse(search, smaller(_FEW_PASSES * s.nfev * p.step_cost, p.worth / _ANALYSES)):
         return FACTOR if p.unsplit else ANALYSIS
     stale = patient and not p.quadratic and shape.access != PRODUCTS and 2 * since >= s.nfev
     return DIAGONAL if stale and ahead > _PATIENCE * p.step_cost else KEEP

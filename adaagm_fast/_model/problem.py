@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, padded, put
 from adaagm_fast._compile.vectors import smaller
@@ -54,7 +54,7 @@ class Origin(NamedTuple):
     unit: Array
 
 
-@portable
+@allocating_kernel
 def plain_origin(columns: int, outputs: int) -> Origin:
     unit = empty(outputs)
     for k in range(outputs):
