@@ -14,7 +14,9 @@ from adaagm_fast._certificate.duality import (
     is_free,
     penalty_gaps,
 )
+from adaagm_fast._certificate.iterated import iterated_gap
 from adaagm_fast._certificate.ladder import (
+    ITERATED,
     MANY_ROWS,
     PENALTY,
     budget,
@@ -186,7 +188,12 @@ def attempt_bound(
         decrements(search, step, gaps)
     else:
         tried = _by_penalty(model, search, tried, allowed, deadline)
-        if proof(search).rung > PENALTY and not (tried.is_proof and excess(gaps, allowed) <= 1.0):
+        is_enough = tried.is_proof and excess(gaps, allowed) <= 1.0
+        if proof(search).rung == ITERATED and not is_enough:
+            gap = iterated_gap(model, search, deadline)
+            gaps[0] = gap if gap == gap else math.inf
+            tried = Attempt(gaps, step, metrics, gap == gap, gap == math.inf, False)
+        elif proof(search).rung > PENALTY and not is_enough:
             blank = Attempt(gaps, step, metrics, False, False, False)
             tried = _by_factor(model, search, blank, int(proof(search).rung), deadline)
     # The value's bound replaces an estimate if it holds, or if going on may make it hold.

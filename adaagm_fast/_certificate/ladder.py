@@ -2,6 +2,7 @@
 
 PENALTY     Only the unpenalised columns move. With just an intercept that is one pass, or none.
             Sparse least squares may move them on a triangle of rows.
+ITERATED    All columns move, by conjugate gradients. It is for several large fixed effects.
 FEW_ROWS    All columns move, on hardly more rows than columns, drawn by curvature.
 MANY_ROWS   The same on more rows, drawn also by leverage, which finds rare features.
 ALL_ROWS    The exact Hessian.
@@ -21,18 +22,19 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._kernels.columns import count_entries
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
-from adaagm_fast._losses.registry import couples_outputs
+from adaagm_fast._losses.registry import couples_outputs, is_non_negative, is_regression
 from adaagm_fast._metrics.costs import ROW, pass_cost
 from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, factor_price, price_of
-from adaagm_fast._metrics.metric import FACTOR, LEAST_CURVATURE, Sums
+from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, LEAST_CURVATURE, Sums
 from adaagm_fast._metrics.plan import plan, spent
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._model.model import PRODUCTS, Model, Shape
 from adaagm_fast._model.search import Search
 
-PENALTY, FEW_ROWS, MANY_ROWS, ALL_ROWS, FULL_COLUMNS, NO_RUNG = range(6)
+PENALTY, ITERATED, FEW_ROWS, MANY_ROWS, ALL_ROWS, FULL_COLUMNS, NO_RUNG = range(7)
 
 _SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and nanoseconds more
+_ITERATED_SOLVES = 2.0  # the way to rounding is about this many times the way to tol
 # The first bound is about rows / (sample - columns) times the gap, which is far within tol.
 _FEW, _SPARE, _MANY = 1.25, 32, 12
 _FREE_PASSES = 0.25  # a sample need not be cheaper than this
@@ -134,7 +136,7 @@ def complete_rung(shape: Shape, sums: Sums, place: Array, lowest: int) -> int:
     if shape.sparse:  # its columns are mostly rare
         rung = larger(rung, MANY_ROWS)
     while rung < ALL_ROWS:
-        drawing = (rung - PENALTY) * ROW * shape.rows + (rung - FEW_ROWS) * pass_cost(shape)
+        drawing = (rung - ITERATED) * ROW * shape.rows + (rung - FEW_ROWS) * pass_cost(shape)
         saved = (shape.rows - 2.0 * rows_for(shape, place.size, rung)) * price.row
         if saved > drawing + 0.5 * price.fixed:
             break
@@ -166,6 +168,15 @@ def has_exact_sums(search: Search) -> bool:
     return p.quadratic and p.all_rows and p.kind == FACTOR
 
 
+@inlined
+def may_iterate(search: Search, shape: Shape) -> bool:
+    """The diagonal has served the solve, and fits the sparse columns that make a factor dear."""
+    p, loss = plan(search), shape.loss
+    suits = is_non_negative(loss) and not (is_regression(loss) or couples_outputs(loss))
+    is_sparse = shape.sparse and shape.access != PRODUCTS
+    return suits and is_sparse and p.unpenalised and p.kind == DIAGONAL
+
+
 @portable
 def next_rung(model: Model, search: Search, metrics: Metrics, rung: int) -> tuple[int, float]:
     """And its cost. Once a sample has been afforded, so is whatever it shows to be needed."""
@@ -176,6 +187,8 @@ def next_rung(model: Model, search: Search, metrics: Metrics, rung: int) -> tupl
     shape, place = model.shape, complete_places(model, metrics)
     higher = complete_rung(shape, metrics.sums, place, rung + 1 if rung < ALL_ROWS else FEW_ROWS)
     price = rung_cost(shape, metrics.sums, place, higher)
+    if rung == PENALTY and may_iterate(search, shape) and _ITERATED_SOLVES * spent(search) < price:
+        return ITERATED, _ITERATED_SOLVES * spent(search)
     if price <= budget(search) or (rung in (FEW_ROWS, MANY_ROWS) and price < math.inf):
         return higher, price
-    return FULL_COLUMNS if rung == PENALTY else NO_RUNG, budget(search)
+    return FULL_COLUMNS if rung <= ITERATED else NO_RUNG, budget(search)

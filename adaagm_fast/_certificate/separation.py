@@ -13,12 +13,14 @@ from adaagm_fast._certificate.accuracy import ROUNDING_GAP, null_scale
 from adaagm_fast._certificate.duality import count_penalised
 from adaagm_fast._certificate.ladder import (
     ALL_ROWS,
+    ITERATED,
     budget,
     complete_places,
     free_places,
     full_places,
     rung_cost,
 )
+from adaagm_fast._certificate.proof import proof
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
@@ -225,7 +227,9 @@ def is_separated(
 ) -> bool:
     """Whether there is a proof, whose columns are then in `search.separating`."""
     x, direction = search.run.best_x, empty(step.size)
-    place = _free_factor(model, search, metrics, at_any_cost)
+    place = metrics.place[:0]
+    if proof(search).rung != ITERATED:
+        place = _free_factor(model, search, metrics, at_any_cost)
     for attempt in range(3 if place.size else 1):
         if attempt < 2:
             _free_part(model.l2, 1.0 / _FADED_MARGIN, x, direction)

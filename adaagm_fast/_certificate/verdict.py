@@ -12,7 +12,14 @@ import math
 from adaagm_fast._certificate.accuracy import allow, decrements, excess
 from adaagm_fast._certificate.bound import Attempt, attempt_bound, has_exact_factor
 from adaagm_fast._certificate.duality import problem_count
-from adaagm_fast._certificate.ladder import ALL_ROWS, NO_RUNG, budget, next_rung
+from adaagm_fast._certificate.ladder import (
+    ALL_ROWS,
+    ITERATED,
+    NO_RUNG,
+    budget,
+    may_iterate,
+    next_rung,
+)
 from adaagm_fast._certificate.proof import (
     climb,
     finalise,
@@ -107,6 +114,8 @@ def _may_lack_minimiser(search: Search, shape: Shape, tried: Attempt, too_large:
     is_last = proof(search).rung >= ALL_ROWS
     is_unproved = not tried.is_proof or too_large == math.inf
     is_doubtful = (is_last and is_unproved) or (tried.is_weak and (is_last or too_large <= 1.0))
+    has_faded = points(search.run).best_optimality <= _PROBE
+    is_doubtful |= proof(search).rung == ITERATED and tried.is_infeasible and has_faded
     return may_lack_minimiser(shape.loss) and is_doubtful
 
 
@@ -203,6 +212,7 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
         if plan(search).unsplit:
             metrics = with_places(model, search, metrics)
         is_needed = too_large == math.inf or _is_over(run)
+        is_needed &= not (rung <= ITERATED and may_iterate(search, shape))
         if is_needed and not couples_outputs(shape.loss) and may_analyse(search, budget(search)):
             metrics = with_pattern(model, search, metrics, float(budget(search)), deadline)
         rung, price = next_rung(model, search, metrics, ALL_ROWS if is_exact else rung)

@@ -26,6 +26,7 @@ from adaagm_fast._losses.interface import (
 from adaagm_fast._losses.registry import (
     couples_outputs,
     has_exact_null_step,
+    has_log_link,
     is_regression,
     null_step,
 )
@@ -103,7 +104,7 @@ def survey_null(model: Model) -> Null:
     moments = empty((2 * distinct_curvatures(shape.loss, shape.outputs), size))
     if shape.fit_intercept:
         in_one = has_exact_null_step(shape.loss) and (
-            is_regression(shape.loss) or not shape.has_offset
+            is_regression(shape.loss) or has_log_link(shape.loss) or not shape.has_offset
         )
         memo = zeros((shape.outputs, 4))
         for attempt in range(1 if in_one else _MAX_ROUNDS):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Lanes, where
+from adaagm_fast._compile.simd import Lanes, magnitude, where
 from adaagm_fast._compile.simd_maths import merge_bits, polynomial, shift_bits
 
 # log(2) in two parts; the first has few enough bits that its product with an exponent is exact.
@@ -22,6 +22,7 @@ _SCALE_BACK = 2.0**-_HEADROOM
 _LOG_BACK = math.log(_SCALE_BACK)
 _UNDERFLOW = -746.0
 EXP_LIMIT = 660.0
+_MIDDLE = 0.5 * (_UNDERFLOW + EXP_LIMIT)
 REMAINDER_RANGE = 0.34
 
 # Taylor coefficients, highest first: (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2, and
@@ -48,7 +49,9 @@ def exp(x: Lanes) -> Lanes:
 
 @inlined
 def exp_or_infinity(x: Lanes) -> Lanes:
-    return where(x > EXP_LIMIT, math.inf, exp(x))
+    """For any x. An underflow costs some processors a hundred cycles, so it is not computed."""
+    is_outside = magnitude(x - _MIDDLE) > EXP_LIMIT - _MIDDLE
+    return where(is_outside, where(x > 0.0, math.inf, 0.0), exp(where(is_outside, 0.0, x)))
 
 
 @inlined

@@ -26,7 +26,7 @@ from adaagm_fast._losses.interface import (
 # cannot turn its slope round.
 _TAPER = 1e-2
 _ROUNDING = 1e-13  # of a shortfall: a slope that passes 0 by less has only reached it
-_FADING = 30.0  # how fast a metric forgets a row as it moves past the hinge
+_FADING = 3.0  # how fast a metric forgets a row as it moves past the hinge
 
 
 @inlined

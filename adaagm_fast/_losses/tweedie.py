@@ -33,6 +33,7 @@ from adaagm_fast._losses.interface import (
     AMOUNTS,
     DUAL,
     FALLING,
+    FAR,
     NO_SLOT,
     RISING,
     VALUE,
@@ -54,6 +55,7 @@ _LOG_OF_ZERO = -1e300  # finite, so that its product with a scale of 0 is 0
 # A row further than this from log(y) may be on the linear stretch of a missing exponential, where
 # its true curvature would ask for a step of hundreds.
 _LINEAR_TAIL = 6.0
+_SECANT_RANGE = 0.5  # nearer to log(y), the secant is about the tangent
 
 
 @kernel
@@ -120,18 +122,24 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
 
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
-    z, power = rows.predictions[point.slot], at(rows.delta, 0)
-    share = 0.0 if point.purpose == DUAL else bounding_share(point.purpose)
+    """FAR takes the secant to the row's own minimum if that is steeper, lest a step overshoot."""
+    z, power, is_far = rows.predictions[point.slot], at(rows.delta, 0), point.purpose == FAR
+    share, reach = bounding_share(point.purpose), _SECANT_RANGE if is_far else _LINEAR_TAIL
     for i in range(0, block.count, WIDTH):
-        row, second = block.start + i, splat(0.0)
+        row = block.start + i
         prediction, log_y = load(z, row), load(rows.target[_LOG], row)
+        rising = falling = scale = load(rows.target, row)
         if power < 2.0:
-            second += (2.0 - power) * _exponential(2.0 - power, prediction, log_y)
+            rising = _exponential(2.0 - power, prediction, log_y)
         if power > 1.0:
-            second += (power - 1.0) * _exponential(1.0 - power, prediction, log_y)
-        distance = magnitude(prediction - log_y)
-        least = where(distance > _LINEAR_TAIL, share * load(rows.target, row) / distance, 0.0)
-        store(block.slope, i, where(second < least, least, second))
+            falling = _exponential(1.0 - power, prediction, log_y)
+        second = (2.0 - power) * rising + (power - 1.0) * falling
+        if point.purpose != DUAL:
+            distance = magnitude(prediction - log_y)
+            pull = magnitude(rising - falling) if is_far else share * scale
+            least = where(distance > reach, pull / distance, 0.0)
+            second = where(second < least, least, second)
+        store(block.slope, i, second)
 
 
 @kernel

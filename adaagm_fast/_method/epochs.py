@@ -146,6 +146,8 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
         # The minimum of a parabola, or where the tangents meet if f grows more slowly than one.
         first_slope = move.slope - move.curvature
         guess = smaller(0.5 * first_slope / (first_slope - rise), p.bregman / move.curvature)
+        if is_lopsided:  # where an exponential with this rise and end slope would have its minimum
+            guess = larger(guess, 1.0 - math.log(move.curvature / -first_slope) * rise / move.slope)
         factor = smaller(larger(guess, _LEAST_SHRINK), 0.5)
         if not is_callback(norm) and -first_slope > _ABSURD * p.best_value > 0.0:
             factor = smaller(factor, p.best_value / -first_slope)

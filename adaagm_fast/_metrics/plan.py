@@ -11,7 +11,7 @@ from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
-from adaagm_fast._losses.registry import couples_outputs, is_quadratic
+from adaagm_fast._losses.registry import couples_outputs, has_log_link, is_quadratic
 from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS, Run, epoch, iteration, progress
 from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, analysis_cost, pass_cost
 from adaagm_fast._metrics.diagonal import data_share
@@ -25,6 +25,7 @@ _VECTOR_ENTRY, _PAIR_ENTRY = 4.0, 1.2  # nanoseconds in a step, and more for eac
 _BRIEF = 1e9  # the longest that compiled code may ignore Ctrl-C
 _WEAK_PASSES = 30.0  # a guess at what measuring a factor's weak directions takes
 _ROWS_PER_COLUMN = 12  # a sample this large has a condition number near 3 against the whole
+_QUIET_SAMPLE = 200  # rows for each column, with which a sample errs by only about a tenth
 _SAMPLE_PASSES = 0.7  # a sample need not be cheaper than this
 _PATH_SAMPLE = 8  # a path's solves start so close that a sample's noise is what holds them up
 _FEW_PASSES = 4.0  # a metric may cost this many times the work done, so at first this many passes
@@ -37,6 +38,7 @@ _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones canno
 
 _ANALYSES = 4.0  # counting a sparse factor may waste one part in so many of the work ahead
 
+_DRIFT = 2.0  # between the entries of two diagonals. Down an exponential, an epoch makes it e
 KEEP, ANALYSIS = -1, -2
 
 
@@ -52,6 +54,7 @@ class Plan:
     worth: float  # the work that a new metric was last expected to save
     build_costs: float  # of the metrics built so far
     spent_before: float  # by a path's earlier solves, in the same metric
+    lifetime: float  # of a diagonal, in evaluations. Only a log link's curvature drifts so fast
     data_share: float  # the part of the variances that a diagonal counts
     # Two earlier counts of evaluations with their optimality, which give the rate of progress.
     older_count: float
@@ -62,6 +65,7 @@ class Plan:
     best_kind: int
     kind: int  # of the newest metric
     built_at: int  # the count of evaluations then
+    renewed_at: int  # the same, or later where a drifting diagonal took the place of another
     quadratic: bool
     minimum_norm: bool  # steps must stay in the row space
     unpenalised: bool  # some column has no penalty
@@ -156,6 +160,7 @@ def draw_up(search: Search, shape: Shape, l2: Array, diagonal: Metric, solves: i
     for k in range(shape.outputs):
         unexplained += search.outputs[NULL_VALUE, k] - 0.5 * search.outputs[REFERENCE, k] ** 2
     p.correlated = unexplained < 0.0
+    p.lifetime = EPOCH_STEPS if has_log_link(shape.loss) and shape.access != PRODUCTS else math.inf
 
     p.analysis_cost = math.inf
     if shape.sparse and shape.access == IN_MEMORY and not p.minimum_norm:
@@ -242,13 +247,36 @@ def give_up_factors(search: Search) -> None:
     plan(search).fixed_cost = math.inf
 
 
+@inlined
+def is_drifting(search: Search) -> bool:
+    return plan(search).lifetime <= EPOCH_STEPS
+
+
+@kernel
+def note_drift(search: Search, shape: Shape, old: Array, new: Array) -> None:
+    """A new diagonal serves for one epoch if the `old` one was far off, and else twice as long."""
+    p, least, most = plan(search), math.inf, 0.0
+    if p.lifetime == math.inf:
+        return
+    for j in range(shape.columns):
+        if old[0, j] > 0.0 and new[0, j] > 0.0:
+            least, most = smaller(least, new[0, j] / old[0, j]), larger(most, new[0, j] / old[0, j])
+    p.lifetime = EPOCH_STEPS if most > _DRIFT * least else 2.0 * p.lifetime
+
+
+@inlined
+def note_renewal(search: Search) -> None:
+    """The diagonals count as one metric, whose rate would be lost in the noise of one epoch."""
+    plan(search).renewed_at = progress(search.run).nfev
+
+
 @kernel
 def note_build(search: Search, kind: int, all_rows: bool, damped: bool) -> None:
     p, s = plan(search), progress(search.run)
     if kind != DIAGONAL:
         p.build_costs += smaller(build_cost(search, p.least_rows), 1e18)
     p.kind, p.all_rows, p.damped = kind, all_rows and kind != DIAGONAL, damped
-    p.built_at, p.spent_before = s.nfev, 0.0
+    p.built_at, p.renewed_at, p.spent_before = s.nfev, s.nfev, 0.0
     p.older_count = p.newer_count = s.nfev
     p.older_optimality = p.newer_optimality = s.lowest_optimality
 
@@ -268,16 +296,18 @@ def _cost_ahead(search: Search) -> float:
 @kernel
 def _after_diagonal(search: Search, shape: Shape) -> int:
     p, s = plan(search), progress(search.run)
-    cost, since = build_cost(search, p.least_rows), s.nfev - p.built_at
+    cost, since = build_cost(search, p.least_rows), s.nfev - p.renewed_at
     # A sample's own noise makes it a worse metric than the diagonal, unless columns correlate.
     p.correlated |= s.nit > 0 and iteration(search.run).step < _SHORT_STEP
-    promising = p.correlated or p.least_rows >= shape.rows
+    promising = p.correlated or p.least_rows >= smaller(shape.rows, _QUIET_SAMPLE * shape.columns)
     passes = _EXACT_PASSES if p.correlated or p.quadratic else _FEW_PASSES
     is_cheap = cost <= passes * p.step_cost * _uses(p) + NEGLIGIBLE / 10
     if promising and is_cheap and s.nit <= EPOCH_STEPS:
         return p.best_kind
     if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
+    if since >= p.lifetime and not is_cheap:  # a dear factor would be as short-lived
+        return DIAGONAL
     ahead, patient = _cost_ahead(search), s.nit >= _PATIENCE
     spent = (_EXACT_PASSES if p.correlated else _FEW_PASSES) * s.nfev * p.step_cost
     p.worth = (_SLOWING if p.correlated else 1.0) * ahead - _STEPS_AFTER * p.step_cost

@@ -10,7 +10,7 @@ from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, NEAR, NO_SLOT, Point
-from adaagm_fast._losses.registry import couples_outputs, is_regression
+from adaagm_fast._losses.registry import couples_outputs, has_log_link, is_regression
 from adaagm_fast._method.epochs import note_new_diagonal, note_new_factor
 from adaagm_fast._method.state import EPOCH_STEPS, points, progress
 from adaagm_fast._metrics.cholesky import damped_factor
@@ -23,8 +23,11 @@ from adaagm_fast._metrics.plan import (
     choose_split,
     give_up_factors,
     inherit,
+    is_drifting,
     may_change_metric,
     note_build,
+    note_drift,
+    note_renewal,
     plan,
 )
 from adaagm_fast._metrics.row_space import add_up_rows, by_rows, rescale_rows
@@ -67,10 +70,15 @@ def with_pattern(
 def _note_metric(search: Search, shape: Shape, metric: Metric, rows: float) -> bool:
     """Tell the plan and the run, and say whether the epochs may change to it."""
     run, p, kind = search.run, plan(search), metric.kind
-    note_build(search, kind, rows >= shape.rows, metric.flaw == DAMPED)
+    if kind == DIAGONAL and p.kind == DIAGONAL and has_log_link(shape.loss):
+        note_renewal(search)
+    else:
+        note_build(search, kind, rows >= shape.rows, metric.flaw == DAMPED)
     if not may_change_metric(run) or (p.minimum_norm and kind == DIAGONAL):
         return False
-    if kind == DIAGONAL:
+    if kind == DIAGONAL and is_drifting(search):
+        note_new_factor(run, EPOCH_STEPS, False)  # older pairs are from another curvature
+    elif kind == DIAGONAL:
         note_new_diagonal(run)
     else:
         # An epoch's later steps are short, so their pairs are as fresh as the factor.
@@ -123,6 +131,7 @@ def _with_diagonal(model: Model, search: Search, old: Metrics, point: Point) -> 
     diagonal = old.diagonal
     if not plan(search).quadratic:
         diagonal = from_moments(model, moments_at(model, search.run.best_x, point))
+        note_drift(search, model.shape, old.diagonal.scale, diagonal.scale)
     metric = softened(model, diagonal, float(plan(search).data_share))
     return Metrics(old.active, metric, diagonal, old.place, old.sums)
 
@@ -141,7 +150,11 @@ def rebuild(model: Model, search: Search, metrics: Metrics, kind: int, deadline:
         if is_a_change:
             return new
     # A regression's first residuals are mostly signal, and say little of which rows are outliers.
-    is_far = is_regression(model.shape.loss) and progress(run).nit == 0
+    # Under a log link, Newton's first step overshoots by far, and so does any in a diagonal.
+    loss, is_first = model.shape.loss, progress(run).nit == 0
+    is_far = (
+        (is_first or kind == DIAGONAL) if has_log_link(loss) else is_regression(loss) and is_first
+    )
     point = Point(int(points(run).best_slot), FAR if is_far else NEAR, ALL_OUTPUTS)
     if kind == FACTOR:
         new = _factored(model, search, new, point, deadline)

@@ -16,9 +16,11 @@ from adaagm_fast._compile.views import frozen
 from adaagm_fast._validation.arguments import Numbers
 from adaagm_fast._validation.arrays import as_floats, is_missing, missing_error
 from adaagm_fast._validation.rules import as_numbers
+from adaagm_fast._validation.warning import warn_caller
 
 # Labels with fractions are taken for measurements if there are more than this, or few repeats.
 _MANY_CLASSES = 50
+_BINOMIAL = 'glm(A, y, "binomial")'
 
 
 def encode(labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -83,14 +85,21 @@ def recode(found: NDArray[Any], codes: NDArray[Any], classes: NDArray[Any]) -> N
     return np.searchsorted(classes, found).clip(0, len(classes) - 1).take(codes)
 
 
+def _may_be_shares(found: NDArray[Any]) -> bool:
+    if found.dtype.kind != "f" or not 0.0 <= found[0] <= found[-1] <= 1.0:
+        return False
+    return bool(len(found) > 2 or found[0] % 1.0 or found[-1] % 1.0)
+
+
 def check_discrete(found: NDArray[Any], rows: int) -> None:
     """Whole numbers are always labels, however few rows each has."""
     if len(found) <= 2 or found.dtype.kind != "f" or (found == np.round(found)).all():
         return
     if len(found) > _MANY_CLASSES or 2 * len(found) > rows:
+        shares = f"{_BINOMIAL} for shares, " if _may_be_shares(found) else ""
         raise ValueError(
             f"y looks continuous: it has {len(found)} different values in {rows} rows. Use "
-            "least_squares or huber for measurements, or pass class labels as text"
+            f"{shares}least_squares or huber for measurements, or pass class labels as text"
         )
 
 
@@ -99,6 +108,11 @@ def check_classes(found: NDArray[Any], classes: NDArray[Any], rows: int) -> None
     if len(classes) < 2:
         where = " in the rows where sample_weight is positive" if len(found) > 1 else ""
         raise ValueError(f"y has only one class ({classes[0]}){where}; at least two are needed")
+    if _may_be_shares(found):
+        warn_caller(
+            f"y has fractions between 0 and 1, and each of its {len(found)} values is taken for a "
+            f"class. If they are shares, use {_BINOMIAL}; if they are labels, pass them as text"
+        )
 
 
 @allocating_kernel
