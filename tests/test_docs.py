@@ -14,7 +14,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
-import adaagm_fast
+import adaagm_fast.sklearn
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(adaagm_fast.__file__).parent
@@ -78,7 +78,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
         doctest.DocTestRunner(verbose=False, optionflags=flags),
     )
     tests = finder.find(module)
-    for public in set(defined) & set(adaagm_fast.__all__):
+    for public in set(defined) & {*adaagm_fast.__all__, *adaagm_fast.sklearn.__all__}:
         tests += finder.find(getattr(module, public), module=False, globs=vars(module))
     for test in tests:
         runner.run(test)

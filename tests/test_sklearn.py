@@ -1,5 +1,7 @@
 """The estimators, against scikit-learn's own checks and its answers."""
 
+import pickle
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -21,13 +23,21 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import adaagm_fast
-from adaagm_fast.sklearn import HuberRegressor, LogisticRegression, Ridge
+from adaagm_fast.sklearn import (
+    GammaRegressor,
+    HuberRegressor,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    TweedieRegressor,
+)
 
-ESTIMATORS = [Ridge, LogisticRegression, HuberRegressor]
+ESTIMATORS = [getattr(adaagm_fast.sklearn, name) for name in adaagm_fast.sklearn.__all__]
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 6)) * (RNG.random((200, 6)) < 0.6)
 TARGETS = X @ RNG.normal(size=(6, 3)) + RNG.standard_t(3, size=(200, 3)) + 2.0
 WEIGHTS = RNG.uniform(0.2, 3.0, 200)
+AMOUNTS = RNG.gamma(2.0, np.exp(X[:, 0] - X[:, 1] / 2))
 LABELS = {
     "binary": np.where(TARGETS[:, 0] > 3.0, "high", "low"),
     "multinomial": np.array(["c", "a", "b"])[TARGETS.argmax(axis=1)],
@@ -35,6 +45,8 @@ LABELS = {
 
 
 def target_for(estimator):
+    if estimator in (PoissonRegressor, GammaRegressor):
+        return AMOUNTS
     return LABELS["binary"] if estimator is LogisticRegression else TARGETS[:, 0]
 
 
@@ -44,7 +56,7 @@ def assert_same_fit(ours, theirs, atol=1e-5):
         assert_allclose(getattr(ours, name), getattr(theirs, name), atol=atol)
 
 
-@parametrize_with_checks([estimator() for estimator in ESTIMATORS])
+@parametrize_with_checks([*(kind() for kind in ESTIMATORS), TweedieRegressor(power=1.5)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -81,6 +93,35 @@ def test_logistic_regression_is_scikit_learns(labels, settings):
     assert_array_equal(ours.predict(X), theirs.predict(X))
     for method in "decision_function", "predict_proba", "predict_log_proba":
         assert_allclose(getattr(ours, method)(X), getattr(theirs, method)(X), atol=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"alpha": 0.0}, {"fit_intercept": False}], ids=str)
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("PoissonRegressor", {}),
+        ("GammaRegressor", {}),
+        *(("TweedieRegressor", {"power": power}) for power in (0, 1, 1.3, 2)),
+    ],
+    ids=str,
+)
+def test_counts_and_amounts_are_fitted_and_scored_as_in_scikit_learn(name, family, settings):
+    y = AMOUNTS if name == "GammaRegressor" or family.get("power") == 2 else np.floor(AMOUNTS)
+    ours, theirs = (
+        getattr(home, name)(**family, **settings, solver="newton-cholesky", tol=1e-10)
+        for home in (adaagm_fast.sklearn, linear_model)
+    )
+    assert_same_fit(ours.fit(X, y, WEIGHTS), theirs.fit(X, y, WEIGHTS), atol=1e-7)
+    assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-6)
+    for weights in None, WEIGHTS:
+        assert ours.score(X, y, weights) == pytest.approx(theirs.score(X, y, weights))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_pickles_name_the_public_path(estimator):
+    stored = pickle.dumps(estimator().fit(X, target_for(estimator)), protocol=0)
+    assert set(re.findall(rb"adaagm_fast[\w.]*", stored)) == {b"adaagm_fast.sklearn"}
+    assert pickle.loads(stored).predict(X).shape == (len(X),)
 
 
 def test_alpha_is_the_inverse_of_c():
@@ -214,12 +255,12 @@ def test_grid_search_in_two_processes(estimator, name, loader):
     assert scores[0].max() > 0.4
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", [Ridge, LogisticRegression, HuberRegressor, GammaRegressor])
 @pytest.mark.parametrize("form", ["float64", "float32", "csr"])
 def test_a_large_matrix_is_not_copied(estimator, form):
     table = np.random.default_rng(1).normal(size=(40_000, 100))
     y = table[:, 0] + np.random.default_rng(2).normal(size=len(table))
-    y = y > 0 if estimator is LogisticRegression else y
+    y = y > 0 if estimator is LogisticRegression else np.exp(y)
     A = scipy.sparse.csr_array(table) if form == "csr" else table.astype(form)
     estimator().fit(A, y)  # compiling allocates too
     tracemalloc.start()
@@ -247,6 +288,11 @@ def test_a_failed_fit_warns_once_in_the_estimators_terms(category):
         (HuberRegressor(epsilon=2.0), "cannot fit epsilon=2.0"),
         (LogisticRegression("l1"), "cannot fit penalty='l1'"),
         (LogisticRegression(l1_ratio=0.5), "cannot fit l1_ratio=0.5"),
+        (TweedieRegressor(power=3), "cannot fit power=3"),
+        (TweedieRegressor(link="log"), "cannot fit link='log'"),
+        (TweedieRegressor(power=1, link="identity"), "cannot fit link='identity'"),
+        (TweedieRegressor(power=1.5), r"y must be at least 0 .* y\[\d+\] is -"),
+        (PoissonRegressor(alpha=-1.0), "alpha must be finite and not negative"),
         (Ridge(tol=-1.0), "tol must be"),
         (HuberRegressor(delta=0.0), "delta must be finite and positive"),
         (LogisticRegression(C=2.0, alpha=2.0), "C and alpha both"),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from adaagm_fast._api.docstrings import Documented
+from adaagm_fast._api.docstrings import Documented, documented
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.result import MESSAGES, ConvergenceWarning, Result, describe_failure
 from adaagm_fast._method.status import Status
@@ -23,16 +22,32 @@ from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Options, Terms, as_flag
 from adaagm_fast._validation.containers import unwrap
-from adaagm_fast._validation.rules import as_options
+from adaagm_fast._validation.rules import as_options, as_weights
+from adaagm_fast._validation.warning import warn_caller
 
 _DTYPES = [np.float64, np.float32]
 _BLOCK_ENTRIES = 1 << 18  # of float32 data, widened at a time: two megabytes
+# scikit-learn requires weighted and repeated samples to give the same predictions to seven digits.
+# This costs about a quarter more iterations than the solvers' default.
+TIGHT_TOL = 1e-10
+_SHARED = """fit_intercept : bool
+        Whether to fit an intercept. It is never penalised.
+    tol : float
+        The solver's `tol`: a bound on a relative measure of the gradient. It does not depend on
+        the data's units, so values do not carry over from scikit-learn.
+    max_iter : int
+        The most iterations.
+    warm_start : bool
+        Whether to start from the last fit, if its shapes match. The answer stays the same.
+    parallel : bool
+        Whether the passes over the data use Numba's threads."""
 # The solvers' own advice for these names arguments that an estimator does not have.
 _ADVICE = {
     Status.MAX_ITER: "max_iter was reached before tol. Raise max_iter.",
     Status.NO_MINIMISER: (
         "There is no minimiser: the coefficients grow without end, as they do under perfect "
-        "separation of the classes. Set C to a finite value, or alpha to a positive one."
+        "separation of the classes, or for a level without events. Set C to a finite value, or "
+        "alpha to a positive one."
     ),
 }
 
@@ -41,11 +56,15 @@ class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either package's ConvergenceWarning catches it."""
 
 
-def with_defaults(estimator: Documented) -> Documented:
-    """Let the class hold its defaults, for pickles and subclasses older than an argument."""
+def public_estimator(estimator: Documented) -> Documented:
+    """Fill in its docstring, and give it the path that pickles name.
+
+    The class also holds its defaults, for pickles and subclasses older than an argument.
+    """
+    estimator.__module__ = __package__
     for name, parameter in inspect.signature(estimator).parameters.items():  # type: ignore[arg-type]
         setattr(estimator, name, parameter.default)
-    return estimator
+    return documented(shared=_SHARED)(estimator)
 
 
 class LinearEstimator(BaseEstimator):
@@ -88,9 +107,9 @@ class LinearEstimator(BaseEstimator):
             X, y, reset=True, accept_sparse=formats, ensure_all_finite=False, **checks
         )
 
-    def _source(self, X: Any, y: Any, loss: str, l2: float, weight: Any, delta: Any = None) -> Any:
-        terms = Terms(delta, l2, self.fit_intercept, sample_weight=weight, parallel=self.parallel)
-        source = open_source(X, y, loss, terms, "y")
+    def _source(self, X: Any, y: Any, loss: str, weight: Any, **terms: Any) -> Source:
+        terms |= {"fit_intercept": self.fit_intercept, "parallel": self.parallel}
+        source = open_source(X, y, loss, Terms(sample_weight=weight, **terms), "y")
         source.column_names = getattr(self, "feature_names_in_", None)
         return source
 
@@ -115,13 +134,18 @@ class LinearEstimator(BaseEstimator):
         if not result.success:
             usual = MESSAGES[result.status]
             text = describe_failure(result).replace(usual, _ADVICE.get(result.status, usual))
-            warnings.warn(f"{type(self).__name__}: {text}", FitWarning, stacklevel=3)
+            warn_caller(f"{type(self).__name__}: {text}", FitWarning)
         return result
 
     def _scores(self, X: Any) -> NDArray[np.float64]:
         check_is_fitted(self)
         X = self._validated(X, reset=False, accept_sparse="csr")
         return product(X, self.coef_.T) + self.intercept_
+
+
+def total_weight(sample_weight: Any, rows: int) -> float:
+    """What turns a penalty on the mean of the losses into one on their sum."""
+    return rows if sample_weight is None else float(as_weights(sample_weight, rows).sum())
 
 
 def product(X: Any, coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
