@@ -6,11 +6,16 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+
 from adaagm_fast._api.monitor import Monitor, is_watched
 from adaagm_fast._api.result import Result, name_direction, new_result
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._constrained.driver import View, drive_constrained, drive_constrained_compiled
+from adaagm_fast._constrained.start import Constraints
 from adaagm_fast._linear.answers import STATUS, Answers, new_answers
 from adaagm_fast._linear.driver import Request, drive, drive_compiled
 from adaagm_fast._linear.solve import user_point
@@ -22,7 +27,7 @@ from adaagm_fast._metrics.plan import is_small
 from adaagm_fast._model.model import Shape, user_value
 from adaagm_fast._sources.memory import MemorySource
 from adaagm_fast._sources.source import Source, check_first_pass
-from adaagm_fast._validation.arguments import ABSENT, Options
+from adaagm_fast._validation.arguments import ABSENT, Limits, Options
 from adaagm_fast._validation.rules import check_coefficients, given_or, settings_of
 
 # Compiled code cannot be interrupted while it builds a metric, so that must be brief.
@@ -65,14 +70,18 @@ class _Watcher:
         self._source, self._options = source, options
         self.monitors = [Monitor(options)]
 
-    def __call__(self, solve: Solve, i: int) -> float:
+    def __call__(self, solve: Solve | View, i: int) -> float:
         if i == len(self.monitors):
             self.monitors[-1].close()
             self.monitors.append(Monitor(self._options))
         monitor, model, search = self.monitors[i], solve.model, solve.search
+        shape = self._source.shape
 
         def point(x: Array) -> Array:
             coefficients = user_point(model, x)[0]
+            if isinstance(solve, View) and solve.columns.size:
+                own, coefficients = coefficients, np.zeros((shape.columns, shape.outputs))
+                coefficients[solve.columns] = own
             return coefficients if self._source.is_matrix else coefficients[:, 0]
 
         if monitor.is_watching:
@@ -100,27 +109,44 @@ def _result(source: Source, answers: Answers, i: int, monitor: Monitor | None) -
     return result
 
 
-def solve_path(source: Source, penalties: Array, options: Options, began: float) -> list[Result]:
-    """A result for each row of `penalties`, without a warning. `began` starts the clock."""
+@inlined
+def constraints_of(limits: Limits) -> Constraints:
+    return Constraints(limits.l1.values.reshape(1, -1), limits.lower.values, limits.upper.values)
+
+
+def solve_path(
+    source: Source,
+    penalties: Array,
+    options: Options,
+    began: float,
+    constraints: Constraints | None = None,
+) -> list[Result]:
+    """A result for each row of l2 or of l1, without a warning. `began` starts the clock."""
     shape, solves = source.shape, len(penalties)
     check_coefficients(
         options.x0, shape.columns, shape.outputs, source.is_matrix, shape.fit_intercept
     )
     request = new_request(shape, penalties, options, began)
+    drivers: Any = drive, drive_compiled
+    arguments: tuple[Any, ...] = (request,)
+    if constraints is not None:
+        solves = len(constraints.l1) if solves == 1 else solves
+        drivers, arguments = (drive_constrained, drive_constrained_compiled), (request, constraints)
     answers = new_answers(solves, shape.columns, shape.outputs)
     monitors: list[Any] = [None] * solves
     if type(source) is MemorySource and _is_small(shape) and not is_watched(options):
-        fault = drive_compiled(source.problem, request, answers)
+        fault = drivers[1](source.problem, *arguments, answers)
     else:
         watcher = _Watcher(source, options)
         monitors = watcher.monitors
         try:
-            fault = drive(source, request, answers, watcher)
+            fault = drivers[0](source, *arguments, answers, watcher)
         finally:
             monitors[-1].close()
     check_first_pass(source, *fault)
     return [_result(source, answers, i, monitors[i]) for i in range(solves)]
 
 
-def solve(source: Source, options: Options, began: float) -> Result:
-    return solve_path(source, source.l2[None], options, began)[0]
+def solve(source: Source, options: Options, began: float, limits: Limits | None = None) -> Result:
+    constraints = None if limits is None else constraints_of(limits)
+    return solve_path(source, source.l2[None], options, began, constraints)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from adaagm_fast._api.docstrings import documented
 from adaagm_fast._api.result import Result
 from adaagm_fast._api.stepper import MonitoredRun, gradient_shape_error
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
-from adaagm_fast._validation.arguments import Options, gather
+from adaagm_fast._validation.arguments import Limits, Options, gather
 
 GRADIENT_NEEDED = (
     "jac must be True, with fun returning (value, gradient), or a function that returns the "
@@ -40,6 +41,8 @@ def minimize(
     callback: Callable[[Any], object] | None = None,
     history: bool = False,
     progress: bool = False,
+    lower: ArrayLike = -math.inf,
+    upper: ArrayLike = math.inf,
 ) -> Result:
     """Minimise a smooth convex function of a vector.
 
@@ -59,6 +62,8 @@ def minimize(
         Further arguments of `fun` and `jac`. Anything else is taken as a tuple of one.
     jac : True or callable
         ``jac(x, *args)`` returns the gradient.
+    lower, upper : float or array_like of shape (n,)
+        Bounds, outside which `fun` is never called. A start outside them is moved onto them.
     {options}
 
     Returns
@@ -85,10 +90,10 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([1., 2.]))
     """
-    return run_to_end(fun, args, jac, gather(Options, locals())).result()
+    return run_to_end(fun, args, jac, gather(Options, locals()), gather(Limits, locals())).result()
 
 
-def run_to_end(fun: Any, args: Any, jac: Any, options: Options) -> MonitoredRun:
+def run_to_end(fun: Any, args: Any, jac: Any, options: Options, bounds: Limits) -> MonitoredRun:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.60}")
     if jac is not True and not callable(jac):
@@ -96,7 +101,7 @@ def run_to_end(fun: Any, args: Any, jac: Any, options: Options) -> MonitoredRun:
     gradient = None if jac is True else jac
     args = args if isinstance(args, tuple) else (args,)
     compiled = is_compiled(fun) and (gradient is None or is_compiled(gradient))
-    run = MonitoredRun.start(options)
+    run = MonitoredRun.start(options, bounds)
     try:
         (_run_compiled if compiled else _run_in_python)(run, fun, gradient, args)
     finally:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
 from time import monotonic
@@ -11,14 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adaagm_fast._api.legacy import objective_arguments
-from adaagm_fast._api.linear import solve, solve_path
+from adaagm_fast._api.linear import solve
+from adaagm_fast._api.paths import follow_path
 from adaagm_fast._api.result import Result, warn_of_failure
 from adaagm_fast._losses.interface import NO_SLOT, VALUE
 from adaagm_fast._model.model import measure
 from adaagm_fast._model.problem import AUTOMATIC
 from adaagm_fast._sources.dispatch import open_source
-from adaagm_fast._validation.arguments import Options, Terms, gather
-from adaagm_fast._validation.rules import as_numbers, as_options, as_penalty
+from adaagm_fast._validation.arguments import Limits, Options, Terms, gather
+from adaagm_fast._validation.rules import as_limits, as_numbers, as_options
 
 
 def _named_options(x0: Any, options: dict[str, Any]) -> Options:
@@ -32,7 +34,7 @@ def _named_options(x0: Any, options: dict[str, Any]) -> Options:
 
 
 class Objective:
-    """The sum of a loss over the rows of a linear model, plus a ridge penalty.
+    """The sum of a loss over the rows of a linear model, plus penalties.
 
     It holds on to `A` without copying it, so `A` must not change while it is in use. Several
     threads may use one objective at once. It is pickled as its arguments.
@@ -48,7 +50,7 @@ class Objective:
         ``max(0, 1 - y z)**2`` for two labels, read as `logistic` reads them.
         A callable is an ``@njit`` function ``loss(prediction, target) -> (value, derivative)``,
         smooth and convex in the prediction. It runs inside the same kernels.
-    delta, l2, fit_intercept, sample_weight, offset, parallel
+    delta, l2, l1, lower, upper, fit_intercept, sample_weight, offset, parallel
         As in `huber`. With ``delta=None`` a Huber objective can be solved, but not called.
     power : float, optional
         As in `glm`.
@@ -75,12 +77,17 @@ class Objective:
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         parallel: bool = False,
+        l1: ArrayLike = 0.0,
+        lower: ArrayLike = -math.inf,
+        upper: ArrayLike = math.inf,
     ) -> None:
-        terms = gather(Terms, locals())
+        terms, limits = gather(Terms, locals()), gather(Limits, locals())
         self._source = open_source(A, y, loss, terms, "y")
         A, y, terms = self._source.arguments(A, y, terms)
-        self._arguments = {"A": A, "y": y, "loss": loss} | terms._asdict()
         shape = self._source.shape
+        limits = Limits(*(v if type(v) is float else copy.deepcopy(v) for v in limits))
+        self._limits = as_limits(limits, shape.columns)
+        self._arguments = {"A": A, "y": y, "loss": loss} | terms._asdict() | limits._asdict()
         self._unknowns = shape.columns + shape.fit_intercept
         self._shape = (self._unknowns, shape.outputs)[: 1 + self._source.is_matrix]
         # Workspaces that no thread is using. A list's pop and append are atomic.
@@ -91,7 +98,9 @@ class Objective:
 
     def __getstate__(self) -> dict[str, Any]:
         """The workspaces stay behind: they hold addresses, and their layout is private."""
-        return {name: v for name, v in vars(self).items() if name not in ("_source", "_idle")}
+        return {
+            name: v for name, v in vars(self).items() if name not in ("_source", "_idle", "_limits")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -114,7 +123,7 @@ class Objective:
         return value, gradient.reshape(point.shape)[:, : self._unknowns].T.copy()
 
     def __call__(self, x: ArrayLike) -> tuple[float, NDArray[np.float64]]:
-        """The value and the gradient, from one pass over the data.
+        """The smooth part's value and gradient, from one pass: the losses and `l2`, without `l1`.
 
         Parameters
         ----------
@@ -154,33 +163,37 @@ class Objective:
         -------
         OptimizeResult
         """
-        return warn_of_failure(solve(self._source, _named_options(x0, options), monotonic()))
+        chosen = _named_options(x0, options)
+        return warn_of_failure(solve(self._source, chosen, monotonic(), self._limits))
 
-    def path(self, l2_values: Iterable[Any], *, x0: Any = None, **options: Any) -> list[Result]:
+    def path(
+        self,
+        l2_values: Iterable[Any] | None = None,
+        *,
+        l1_values: Iterable[Any] | int | None = None,
+        x0: Any = None,
+        **options: Any,
+    ) -> list[Result]:
         """Solve for each penalty in turn, starting from the last solution and its metric.
 
         Parameters
         ----------
         l2_values : iterable of float or of array_like of shape (columns,)
             Each takes the place of the objective's own `l2`. Falling values are the fastest.
+        l1_values : the same, or int
+            The same for `l1`. With `l2_values` as well, the two are taken in pairs. An integer asks
+            for that many, falling geometrically from the least that leaves every penalised
+            coefficient 0 to a thousandth of it, or a hundredth if there are more columns than
+            rows. If the objective has an `l1` for each column, they are multiples of that.
         x0, **options
-            As in `solve`. Each solve gets the whole of `max_iter` and `max_time`.
+            As in `solve`. Each solve gets the whole of `max_iter` and `max_time`. With `l1_values`,
+            ``progress=True`` shows one bar for the whole path.
 
         Returns
         -------
         list of OptimizeResult
-            In the order given.
+            In the order given. With `l1_values`, each has its ``l1``.
         """
-        try:
-            values = list(l2_values)
-        except TypeError:
-            raise TypeError(f"l2_values must be a sequence, not {l2_values!r:.60}") from None
-        penalties = np.empty((len(values), self._source.shape.columns))
-        for i, l2 in enumerate(values):
-            try:
-                penalties[i] = as_penalty(l2, self._source.shape.columns)
-            except ValueError as error:
-                raise ValueError(f"l2_values[{i}]: {error}") from None
-        penalties.setflags(write=False)
-        results = solve_path(self._source, penalties, _named_options(x0, options), monotonic())
+        chosen = _named_options(x0, options)
+        results = follow_path(self._source, self._limits, l2_values, l1_values, chosen)
         return list(map(warn_of_failure, results))

@@ -13,7 +13,8 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from adaagm_fast._api.minimize import run_to_end
 from adaagm_fast._api.result import Result
-from adaagm_fast._validation.arguments import Options
+from adaagm_fast._validation.arguments import Limits, Options
+from adaagm_fast._validation.rules import NO_LIMITS
 
 
 def scipy_method(
@@ -33,12 +34,12 @@ def scipy_method(
 
     Parameters
     ----------
-    fun, x0, args, jac, callback
+    fun, x0, args, jac, bounds, callback
         As in SciPy. The gradient is required.
     hess, hessp
         Not used; giving one warns, as it does with SciPy's own first-order methods.
-    bounds, constraints
-        Refused with a `ValueError`, but for bounds that are all None or infinite.
+    constraints
+        Refused with a `ValueError`.
     **options
         SciPy's ``tol``, ``maxiter`` and ``disp``, and every option of `minimize`.
 
@@ -56,8 +57,6 @@ def scipy_method(
     >>> scipy.optimize.minimize(fun, [0.0], jac=True, method=scipy_method).x.round(5)
     array([2.])
     """
-    if bounds is not None and not _are_infinite(bounds):
-        raise ValueError("scipy_method cannot handle finite bounds; use method='L-BFGS-B'")
     if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
         raise ValueError("scipy_method cannot handle constraints; use method='SLSQP'")
     if hess is not None or hessp is not None:
@@ -75,7 +74,8 @@ def scipy_method(
     if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", None):
         # SciPy splits a function given with jac=True. Whole again, an @njit one stays compiled.
         fun, jac = getattr(fun, "fun"), True  # noqa: B009
-    run = run_to_end(fun, args, jac, Options(x0, callback=_adapted(callback), **known))
+    chosen = Options(x0, callback=_adapted(callback), **known)
+    run = run_to_end(fun, args, jac, chosen, _as_limits(bounds))
     result = run.result()
     gradient = run.best_gradient() if np.isfinite(result.fun) else np.full_like(result.x, np.nan)
     result.update(jac=gradient, njev=result.nfev)
@@ -84,9 +84,21 @@ def scipy_method(
     return result
 
 
-def _are_infinite(bounds: Any) -> bool:
-    pairs = np.broadcast(bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
-    return all(lower in (None, -np.inf) and upper in (None, np.inf) for lower, upper in pairs)
+def _as_limits(bounds: Any) -> Limits:
+    if bounds is None:
+        return NO_LIMITS
+    if isinstance(bounds, Bounds):
+        lower, upper = bounds.lb, bounds.ub
+    else:
+        try:
+            pairs = [(low, high) for low, high in bounds]
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"bounds must be a Bounds or (min, max) pairs, not {bounds!r:.60}"
+            ) from None
+        lower = [-np.inf if low is None else low for low, _ in pairs]
+        upper = [np.inf if high is None else high for _, high in pairs]
+    return Limits(0.0, np.squeeze(lower), np.squeeze(upper))  # SciPy lets one pair stand for all
 
 
 def _adapted(callback: Any) -> Any:

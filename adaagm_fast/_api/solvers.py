@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from time import monotonic
 from typing import Any
@@ -15,14 +16,18 @@ from adaagm_fast._api.result import Result, warn_of_failure
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._sources.memory import check_family
-from adaagm_fast._validation.arguments import Options, Terms, gather
-from adaagm_fast._validation.rules import as_options
+from adaagm_fast._validation.arguments import Limits, Options, Terms, gather
+from adaagm_fast._validation.rules import as_limits, as_options
 
 _MATRIX = """A : array_like, sparse matrix, LinearOperator or Dask array of shape (rows, columns)
         The data, in any units. It is never changed. Float64 and float32 arrays and CSR matrices
         are read in place."""
 _SHARED = """l2 : float or array_like of shape (columns,)
         Adds ``sum(l2 * x**2) / 2`` to the sum of the losses. The intercept is never penalised.
+    l1 : float or array_like of shape (columns,)
+        Adds ``sum(l1 * abs(x))``, which makes coefficients exactly 0.
+    lower, upper : float or array_like of shape (columns,)
+        Bounds on the coefficients, but not on the intercept. Equal bounds fix a coefficient.
     fit_intercept : bool
         Whether to add a constant to every prediction.
     sample_weight : array_like of shape (rows,), optional
@@ -44,7 +49,8 @@ def _solve(loss: str, name: str, arguments: dict[str, Any]) -> Result:
     """`name` is what the solver calls its target."""
     began, options = monotonic(), as_options(gather(Options, arguments))
     source = open_source(arguments["A"], arguments[name], loss, gather(Terms, arguments), name)
-    return warn_of_failure(solve(source, options, began))
+    limits = as_limits(gather(Limits, arguments), source.shape.columns)
+    return warn_of_failure(solve(source, options, began, limits))
 
 
 @_documented
@@ -68,6 +74,9 @@ def least_squares(
     callback: Callable[[Any], object] | None = None,
     history: bool = False,
     progress: bool = False,
+    l1: ArrayLike = 0.0,
+    lower: ArrayLike = -math.inf,
+    upper: ArrayLike = math.inf,
 ) -> Result:
     """Minimise half the sum of squared residuals ``A @ x + intercept - b``, plus a ridge penalty.
 
@@ -114,6 +123,9 @@ def logistic(
     callback: Callable[[Any], object] | None = None,
     history: bool = False,
     progress: bool = False,
+    l1: ArrayLike = 0.0,
+    lower: ArrayLike = -math.inf,
+    upper: ArrayLike = math.inf,
 ) -> Result:
     """Fit a logistic regression, or with three or more classes the multinomial model.
 
@@ -162,6 +174,9 @@ def huber(
     callback: Callable[[Any], object] | None = None,
     history: bool = False,
     progress: bool = False,
+    l1: ArrayLike = 0.0,
+    lower: ArrayLike = -math.inf,
+    upper: ArrayLike = math.inf,
 ) -> Result:
     """Fit a regression that resists outliers in `b`.
 
@@ -216,6 +231,9 @@ def glm(
     callback: Callable[[Any], object] | None = None,
     history: bool = False,
     progress: bool = False,
+    l1: ArrayLike = 0.0,
+    lower: ArrayLike = -math.inf,
+    upper: ArrayLike = math.inf,
 ) -> Result:
     """Fit a generalised linear model to counts, amounts or shares.
 

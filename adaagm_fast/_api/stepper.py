@@ -16,10 +16,12 @@ from scipy.optimize import OptimizeResult
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.result import Result, new_result, warn_of_failure
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._method.faces import BEST
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._method.reverse_communication import (
     Dialogue,
     begin,
+    begin_within,
     conclude,
     has_ended,
     outcome,
@@ -28,10 +30,11 @@ from adaagm_fast._method.reverse_communication import (
     take_apart,
     tell,
 )
-from adaagm_fast._validation.arguments import Options, gather
+from adaagm_fast._validation.arguments import Limits, Options, gather
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats
-from adaagm_fast._validation.rules import as_options, check_point, given_or, settings_of
+from adaagm_fast._validation.rules import as_limits, as_options, check_point, given_or, settings_of
 
+UNKNOWNS = "entries of x0"
 ENDED = "the run has ended: test stepper.done before each tell"
 
 
@@ -74,11 +77,15 @@ class MonitoredRun:
         self._parts: tuple[Any, ...] = ()
 
     @classmethod
-    def start(cls, options: Options) -> MonitoredRun:
+    def start(cls, options: Options, bounds: Limits) -> MonitoredRun:
         """From the options as the caller gave them."""
         options = as_options(options)
         check_point(options.x0)
-        parts = begin(options.x0.x.values, settings_of(options))
+        x0, settings = options.x0.x.values, settings_of(options)
+        if limits := as_limits(bounds, x0.size, UNKNOWNS):
+            parts = begin_within(x0, settings, limits.lower.values, limits.upper.values)
+        else:
+            parts = begin(x0, settings)
         return cls(parts, monotonic() + given_or(options.max_time, math.inf), Monitor(options))
 
     def tell(self, value: Any, gradient: Any) -> bool:
@@ -110,7 +117,8 @@ class MonitoredRun:
         )
 
     def best_gradient(self) -> Array:
-        return self._point(take_apart(self.handle)[0].best_gradient)
+        run, *_, face = take_apart(self.handle)
+        return self._point(face[BEST] if len(face) else run.best_gradient)
 
     def _point(self, vector: Array) -> Array:
         return vector[: len(self.x)].copy()
@@ -133,7 +141,7 @@ class Stepper:
     ----------
     x0 : array_like of shape (n,), or an earlier result
         Where to start. It is not changed.
-    tol, max_iter, max_time, restart, precondition, parameters, initial_step
+    tol, max_iter, max_time, restart, precondition, parameters, initial_step, lower, upper
         As in `minimize`. The clock of `max_time` starts now.
     callback, history, progress
         As in `minimize`; in Python only.
@@ -170,8 +178,10 @@ class Stepper:
         callback: Callable[[Any], object] | None = None,
         history: bool = False,
         progress: bool = False,
+        lower: ArrayLike = -math.inf,
+        upper: ArrayLike = math.inf,
     ) -> None:
-        self._run = MonitoredRun.start(gather(Options, locals()))
+        self._run = MonitoredRun.start(gather(Options, locals()), gather(Limits, locals()))
 
     @property
     def x(self) -> NDArray[np.float64]:

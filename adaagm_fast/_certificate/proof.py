@@ -41,6 +41,12 @@ def blank_proof() -> Array:
     return record
 
 
+@kernel
+def clear_proof(search: Search) -> None:
+    """For a run that goes on to another problem."""
+    proof(search).gap, proof(search).final = math.inf, False
+
+
 @inlined
 def awaits_verdict(search: Search) -> bool:
     return (

@@ -124,7 +124,7 @@ def _name_columns(shift: Array, direction: Array, named: Array) -> None:
         intercept = direction[start + columns]
         size = abs(intercept)
         for j in range(columns):
-            named[j] += direction[start + j] != 0.0
+            named[j] = direction[start + j] if direction[start + j] != 0.0 else named[j]
             intercept -= shift[j] * direction[start + j]
             size += abs(shift[j] * direction[start + j])
         named[columns] += abs(intercept) > LOOSE * size

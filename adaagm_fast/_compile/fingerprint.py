@@ -22,6 +22,7 @@ LAYERS = (
     "_metrics",
     "_certificate",
     "_linear",
+    "_constrained",
     "_validation",
     "_sources",
     "_api",

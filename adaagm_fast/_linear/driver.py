@@ -16,7 +16,7 @@ import numpy as np
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import check_signals, compiled_as
 from adaagm_fast._compile.jit import glue, inlined_as, kernel, portable
-from adaagm_fast._compile.linking import raise_pending_error
+from adaagm_fast._compile.linking import inlined, raise_pending_error
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import Answers, write_answer
@@ -56,7 +56,7 @@ def _problem_model(problem: Problem, own_units: bool) -> Model:
 
 
 @compiled_as(_problem_model)
-def _fresh_model(source: Any, own_units: bool) -> Model:
+def fresh_model(source: Any, own_units: bool) -> Model:
     return source.model(own_units)
 
 
@@ -68,7 +68,7 @@ def _look_for_signals(next_look: Array, solve: Solve, i: int) -> float:
 
 
 @inlined_as(_look_for_signals)
-def _look_in(watcher: Any, solve: Solve, i: int) -> float:
+def look_in(watcher: Any, solve: Solve, i: int) -> float:
     """Show the watcher solve number i. It returns when to look again, or NaN to give up."""
     return watcher(solve, i)
 
@@ -76,7 +76,7 @@ def _look_in(watcher: Any, solve: Solve, i: int) -> float:
 @portable
 def _complete(solve: Solve, settings: Settings, i: int, deadline: float, watcher: Any) -> Metrics:
     search, metrics, late = solve.search, solve.metrics, False
-    s, until = progress(search.run), _look_in(watcher, solve, i)
+    s, until = progress(search.run), look_in(watcher, solve, i)
     while not (math.isnan(until) or has_ended(search)):
         if not late and s.status == RUNNING and deadline < math.inf and now() >= deadline:
             interrupt(search.run, search.norm)
@@ -86,7 +86,7 @@ def _complete(solve: Solve, settings: Settings, i: int, deadline: float, watcher
         else:
             until = until if until < deadline else deadline
             metrics = advance(solve.model, search, metrics, until, deadline)
-        until = _look_in(watcher, solve, i)
+        until = look_in(watcher, solve, i)
     if late and s.status == MAX_ITER:
         end_run(search.run, MAX_TIME)
     return metrics
@@ -117,7 +117,7 @@ def drive(data: Any, request: Request, answers: Answers, watcher: Any) -> tuple[
     settings, solves, i = request.settings, len(request.penalties), 0
     while i < solves:
         deadline = (now() if i else request.began) + request.max_time
-        model = _fresh_model(data, settings.precondition)
+        model = fresh_model(data, settings.precondition)
         set_penalty(request.penalties[i], model.l2)
         start = prepare(model)
         if start.fault >= UNDERFLOW:
@@ -132,21 +132,30 @@ def drive(data: Any, request: Request, answers: Answers, watcher: Any) -> tuple[
     return SOUND, 0
 
 
-@kernel
-def _drive_from_parts(parts: tuple[Any, ...], next_look: Array) -> tuple[int, int]:
-    """It holds no memory, so Ctrl-C can be raised here."""
+def as_parts(problem: Problem, request: Request, answers: Answers) -> tuple[Any, ...]:
+    """Numba types plain tuples much faster than named ones."""
+    s = request.settings
+    return problem.matrix[:], problem[1:], s.constants[:], s[:-1], request[1:], answers[:]
+
+
+@inlined
+def from_parts(parts: tuple[Any, ...]) -> tuple[Problem, Request, Answers]:
     matrix, problem_rest, constants, settings_rest, request_rest, answers = parts
     problem = Problem(*((AnyMatrix(*matrix),) + problem_rest))  # noqa: RUF005
     settings = Settings(*(settings_rest + (Constants(*constants),)))  # noqa: RUF005
-    request = Request(*((settings,) + request_rest))  # noqa: RUF005
-    fault = drive(problem, request, Answers(*answers), next_look)
+    return problem, Request(*((settings,) + request_rest)), Answers(*answers)  # noqa: RUF005
+
+
+@kernel
+def _drive_from_parts(parts: tuple[Any, ...], next_look: Array) -> tuple[int, int]:
+    """It holds no memory, so Ctrl-C can be raised here."""
+    problem, request, answers = from_parts(parts)
+    fault = drive(problem, request, answers, next_look)
     if math.isnan(next_look[0]):
         raise_pending_error()
     return fault
 
 
 def drive_compiled(problem: Problem, request: Request, answers: Answers) -> tuple[int, int]:
-    """`drive` in one call from Python. Numba types plain tuples much faster than named ones."""
-    s = request.settings
-    parts = problem.matrix[:], problem[1:], s.constants[:], s[:-1], request[1:], answers[:]
-    return _drive_from_parts(parts, np.array([request.began + SLICE]))
+    """`drive` in one call from Python."""
+    return _drive_from_parts(as_parts(problem, request, answers), np.array([request.began + SLICE]))

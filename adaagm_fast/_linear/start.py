@@ -29,7 +29,7 @@ from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
-from adaagm_fast._method.state import new_run, secants
+from adaagm_fast._method.state import Run, new_run, secants
 from adaagm_fast._method.stopping import count_evaluation, set_target
 from adaagm_fast._metrics.diagonal import diagonal_metric, from_moments, softened
 from adaagm_fast._metrics.metric import DIAGONAL, no_sums
@@ -106,24 +106,24 @@ def _note_null(null: Null, outputs: Array) -> None:
 
 
 @portable
+def new_search(start: Start, run: Run, norm: Norm, tol: float) -> Search:
+    shape, thresholds = start.model.shape, new_thresholds(start.first_thresholds)
+    separating, outputs = zeros(shape.columns + 1), zeros((OUTPUT_ROWS, shape.outputs))
+    earlier_x, plan, proof = (
+        zeros(len(thresholds) * start.model.l2.size),
+        blank_plan(),
+        blank_proof(),
+    )
+    return Search(run, norm, tol, plan, proof, thresholds, earlier_x, separating, outputs)
+
+
+@portable
 def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
     model, null, shape, size = start.model, start.null, start.model.shape, start.model.l2.size
     run = new_run(shape.outputs * size, settings, secant_pairs(shape), is_quadratic(shape.loss))
     norm = Norm(empty((shape.outputs, size)), empty((shape.outputs, size)), shape.columns)
-    separating, outputs = zeros(shape.columns + 1), zeros((OUTPUT_ROWS, shape.outputs))
-    thresholds = new_thresholds(start.first_thresholds)
-    earlier_x = zeros(len(thresholds) * size)
-    search = Search(
-        run,
-        norm,
-        settings.tol,
-        blank_plan(),
-        blank_proof(),
-        thresholds,
-        earlier_x,
-        separating,
-        outputs,
-    )
+    search = new_search(start, run, norm, settings.tol)
+    outputs, thresholds = search.outputs, search.thresholds
     diagonal = from_moments(model, null.moments)
     fill_norm(null, diagonal, norm, outputs[REFERENCE])
     _note_null(null, outputs)

@@ -60,6 +60,14 @@ def rate(run: Run, norm: Norm, norm_of_gradient: float, both: bool) -> None:
 
 
 @kernel
+def rate_best(run: Run, norm: Norm) -> None:
+    """After `run.best_gradient` has become that of another face."""
+    p = points(run)
+    p.best_norm = gradient_norm(norm, run.best_gradient)
+    p.best_optimality = optimality(run, norm, run.best_x, p.best_value, p.best_norm)
+
+
+@kernel
 def adopt(run: Run, norm_of_gradient: float) -> None:
     """Make the newest point the best."""
     p = points(run)

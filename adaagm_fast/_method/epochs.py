@@ -244,6 +244,20 @@ def start_over(run: Run, target: float) -> None:
     e.backtracks, e.first_length = 0, 1.0
 
 
+@kernel
+def note_jump(run: Run) -> None:
+    """`run.x` is a lower point on another face. It counts as an iteration, and starts an epoch."""
+    e = epoch(run)
+    stopping.count_iteration(run)
+    _await_start(run)
+    e.backtracks, e.first_length = 0, 1.0
+
+
+@inlined
+def note_clipping(run: Run, clipped: bool) -> None:
+    epoch(run).clipped = clipped
+
+
 @inlined
 def note_stricter_norm(run: Run, factor: float) -> None:
     """The norm has grown by the factor by which the value has fallen. Epochs owe that much less."""

@@ -27,11 +27,11 @@ OWNER, POINT = types.uint8[::1], types.float64[::1]
 
 @functools.cache
 def _parts_type() -> Any:
-    """The Numba type of what a handle stands for: a run, its norm, a point and a diagonal."""
+    """The Numba type of what a handle stands for: a run, its norm, two vectors and a face."""
     settings = numba.typeof(Settings(0.0, 0, True, True, ESTIMATE, DEFAULT_CONSTANTS))
     run = signature_of(new_run, (types.intp, settings, types.intp, types.boolean)).return_type
     norm = types.NamedTuple((types.float64[:, ::1], types.float64[:, ::1], types.intp), Norm)
-    return types.Tuple((run, norm, POINT, POINT))
+    return types.Tuple((run, norm, POINT, POINT, types.float64[:, ::1]))
 
 
 def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:

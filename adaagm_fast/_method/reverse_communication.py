@@ -4,14 +4,25 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, put
-from adaagm_fast._compile.vectors import fill
+from adaagm_fast._compile.vectors import copy, fill
 from adaagm_fast._method.confirmation import confirm
 from adaagm_fast._method.epochs import move, observe
 from adaagm_fast._method.equilibration import apply_diagonal
+from adaagm_fast._method.faces import (
+    FACE_ROWS,
+    HIGH,
+    LOW,
+    LOWER,
+    NEWEST,
+    UPPER,
+    clip,
+    observe_on_face,
+    stay_on_face,
+)
 from adaagm_fast._method.opaque_pointer import pack, unpack
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
@@ -22,7 +33,8 @@ from adaagm_fast._method.stopping import end_run
 # A handle; its owner, which must outlive its use; and the point shown, which is a copy, so that
 # a write to it cannot harm the run.
 Dialogue = tuple[int, Array, Array]
-Parts = tuple[Run, Norm, Array, Array]  # with the point shown, and the base metric's inverse
+# With the point shown, the base metric's inverse, and the face, which has no rows without bounds.
+Parts = tuple[Run, Norm, Array, Array, Array]
 
 
 @allocating_kernel
@@ -33,8 +45,25 @@ def begin(x0: Array, settings: Settings) -> Dialogue:
     fill(diagonal, 1.0)
     for j in range(size):
         x[j] = run.x[j] = run.best_x[j] = x0[j]
-    handle, owner = pack((run, Norm(no_rows, no_rows, len(no_rows)), x, diagonal))
+    handle, owner = pack((run, Norm(no_rows, no_rows, len(no_rows)), x, diagonal, no_rows))
     return handle, owner, x
+
+
+@allocating_kernel
+def begin_within(x0: Array, given: Settings, lower: Array, upper: Array) -> Dialogue:
+    """A run between bounds. It restarts in any case, as each change of face needs that."""
+    tol, max_iter, _, precondition, initial_step, constants = given
+    free = begin(x0, Settings(tol, max_iter, True, precondition, initial_step, constants))
+    run, norm, x, diagonal, _ = unpack(free[0])
+    face = zeros((FACE_ROWS, run.x.size))
+    for j in range(len(x)):
+        face[LOWER, j] = face[LOW, j] = lower[j % lower.size]
+        face[UPPER, j] = face[HIGH, j] = upper[j % upper.size]
+    clip(norm, face[LOW], face[HIGH], run.x)
+    copy(run.x, run.best_x)
+    handle, owner = pack((run, norm, x, diagonal, face))
+    proceed(handle)
+    return handle, owner, free[2]
 
 
 @allocating_kernel
@@ -51,10 +80,12 @@ def put_together(parts: Parts) -> Dialogue:
 @kernel
 def proceed(handle: int) -> bool:
     """Show the next point and return True, or, if the run has ended, show the best."""
-    run, _, x, diagonal = unpack(handle)
+    run, norm, x, diagonal, face = unpack(handle)
     running = progress(run).status == RUNNING
     if running:
         move(run, apply_diagonal, diagonal)
+    if running and len(face):
+        stay_on_face(run, norm, face)
     shown = run.x if running else run.best_x
     for j in range(len(x)):
         put(x, j, at(shown, j))
@@ -67,10 +98,14 @@ def tell(handle: int, value: float, gradient: Array, until: float) -> bool:
 
     The gradient must have the length of the point.
     """
-    run, norm, x, diagonal = unpack(handle)
+    run, norm, x, diagonal, face = unpack(handle)
+    newest = face[NEWEST] if len(face) else run.gradient
     for j in range(len(x)):
-        run.gradient[j] = gradient[j]
-    observe(run, norm, value, math.nan)
+        newest[j] = gradient[j]
+    if len(face):
+        observe_on_face(run, norm, face, value, math.nan)
+    else:
+        observe(run, norm, value, math.nan)
     confirm(run, diagonal)
     if progress(run).status != RUNNING or (until < math.inf and seconds() >= until):
         return False
@@ -103,7 +138,7 @@ def outcome(handle: int, x: Array) -> tuple[int, float, float, int, int]:
 
 @allocating_kernel
 def own_copy(x: Array) -> Array:
-    copy = empty(len(x))
+    own = empty(len(x))
     for j in range(len(x)):
-        put(copy, j, at(x, j))
-    return copy
+        put(own, j, at(x, j))
+    return own

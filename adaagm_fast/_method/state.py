@@ -83,6 +83,7 @@ class Epoch:
     must_probe: bool  # s_0 is yet to be estimated
     restarting: bool  # the next move starts an epoch at the best point
     waiting: bool  # `run.x` is yet to be evaluated
+    clipped: bool  # it has been moved back onto its face
 
 
 class Progress:

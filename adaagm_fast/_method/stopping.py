@@ -53,6 +53,12 @@ def limit_iterations(run: Run, most: int) -> None:
 
 
 @inlined
+def take_counts(run: Run, nit: int, nfev: int, max_iter: int) -> None:
+    s = progress(run)
+    s.nit, s.nfev, s.max_iter = nit, nfev, max_iter
+
+
+@inlined
 def count_evaluation(run: Run) -> None:
     progress(run).nfev += 1
 

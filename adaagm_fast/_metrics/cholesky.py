@@ -13,7 +13,7 @@ import math
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import WIDTH, Array, load, padded, store
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, store
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, fill, length, smaller
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
 from adaagm_fast._kernels.lapack import add_column_products, cholesky_solve, pivoted_rank
@@ -43,12 +43,17 @@ _BATCH = 256  # light columns that are eliminated at a time
 
 
 @kernel
-def _list_heavy(place: Array, size: int, heavy: Array) -> None:
-    count = place[place.size - 1] + 1
+def _list_heavy(place: Array, scale: Array, factors: Factors) -> None:
+    """An unknown whose `scale` is ABSENT is held by a constraint, and stays out of the factor."""
+    count, size, heavy = place[place.size - 1] + 1, scale.shape[1], factors.heavy
     for k in range(heavy.size // count):
         for j in range(place.size):
             if place[j] >= 0:
                 heavy[k * count + place[j]] = k * size + j
+    for start in range(0, factors.pivots.size, factors.given.size):
+        for position in heavy:
+            if at(scale, start + position) == ABSENT:
+                put(factors.pivots, start + position, ABSENT)
 
 
 @kernel
@@ -73,7 +78,7 @@ def _blank(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) -> Metric
         empty(span),
         diagonal.factors.pattern,
     )
-    _list_heavy(recipe.place, model.l2.size, factors.heavy)
+    _list_heavy(recipe.place, diagonal.scale, factors)
     kind, scale = FACTOR, diagonal.scale
     if count_places(recipe.place, LEFT_OUT):
         kind, scale = BLOCK, zeros(scale.shape)
@@ -82,7 +87,7 @@ def _blank(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) -> Metric
 
 
 @kernel
-def _couple(products: Array, classes: int, lower: Array) -> None:
+def couple_classes(products: Array, classes: int, lower: Array) -> None:
     """A diagonal block is minus the sum of the others in its row, in which nothing cancels."""
     size = len(lower) // classes
     for a in range(len(lower)):
@@ -104,7 +109,7 @@ def _assemble(shape: Shape, l2: Array, sums: Sums, factors: Factors, c: int) -> 
     """The heavy block, penalty included."""
     products, lower, heavy = sums.products[c], factors.lower[c], factors.heavy
     if factors.given.size > l2.size:
-        _couple(products, shape.outputs, lower)
+        couple_classes(products, shape.outputs, lower)
     else:
         for i in range(len(heavy)):
             for j in range(i + 1):
@@ -124,15 +129,18 @@ def _note_diagonal(shape: Shape, l2: Array, place: Array, sums: Sums, f: Factors
             diagonal[j] = sums.light[c, j] + l2[j]
             pivots[j] = 1.0 / diagonal[j] if diagonal[j] >= LEAST_CURVATURE else 0.0
     for i in range(len(f.heavy)):
-        if shape.fit_intercept or f.heavy[i] % l2.size != shape.columns:
+        if pivots[f.heavy[i]] == ABSENT:
+            pivots[f.heavy[i]] = 0.0
+        elif shape.fit_intercept or f.heavy[i] % l2.size != shape.columns:
             diagonal[f.heavy[i]] = f.lower[c, i, i]
             pivots[f.heavy[i]] = 1.0 if f.lower[c, i, i] >= LEAST_CURVATURE else 0.0
     # Only the classes' differences count, so one is held still unless the penalty does that.
     for j in range(shape.columns + 1 if diagonal.size > l2.size else 0):
-        held = j
+        held, is_held = j, False
         for position in range(j, diagonal.size, l2.size):
+            is_held |= diagonal[position] == ABSENT
             held = position if diagonal[position] > diagonal[held] else held
-        if l2[j] <= _FIRM * diagonal[held]:
+        if l2[j] <= _FIRM * diagonal[held] and not is_held:
             diagonal[held], pivots[held] = ABSENT, 0.0
 
 

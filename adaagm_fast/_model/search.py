@@ -21,5 +21,5 @@ class Search(NamedTuple):
     proof: Array  # _certificate/verdict.py
     thresholds: Array  # _linear/huber_threshold.py
     earlier_x: Array  # the minimiser for an automatic threshold's last value
-    separating: Array  # 1 for each column, then the intercept, that NO_MINIMISER's direction uses
+    separating: Array  # NO_MINIMISER's direction: an entry for each column, then the intercept
     outputs: Array  # numbers that each output has: first its value at each slot's point

@@ -1,4 +1,4 @@
-"""The keyword arguments of the public functions, in two records, and how Python's are converted.
+"""The keyword arguments of the public functions, in three records, and how Python's are converted.
 
 A record is first filled as the caller wrote it. `convert` then brings each field to the one type
 that its annotation stands for, and `rules` judges the values. Compiled callers differ in the
@@ -71,6 +71,14 @@ def _optional_numbers(name: str, value: Any) -> Numbers:
     return _NO_NUMBERS if value is None else to_numbers(name, value)
 
 
+def _to_bound(name: str, value: Any) -> Numbers:
+    if value is None:
+        raise TypeError(
+            f"{name} must be a number or an array, not None; an infinite one binds nothing"
+        )
+    return to_numbers(name, value)
+
+
 def to_point(name: str, value: Any) -> InitialPoint:
     is_result = isinstance(value, OptimizeResult) or hasattr(type(value), "nfev")  # or a Solution
     if is_result:
@@ -131,6 +139,7 @@ Flag = Annotated[Any, as_flag]
 Number = Annotated[Any, _optional_float]
 PerColumn = Annotated[Any, to_numbers]
 PerRow = Annotated[Any, _optional_numbers]
+Bound = Annotated[Any, _to_bound]
 Point = Annotated[Any, to_point]
 MethodConstants = Annotated[Any, _to_constants]
 Callback = Annotated[Any, _to_callback]
@@ -146,6 +155,14 @@ class Terms(NamedTuple):
     offset: PerRow = None
     parallel: Flag = False
     power: Number = None
+
+
+class Limits(NamedTuple):
+    """What makes a problem one of faces: the L1 penalty and the bounds."""
+
+    l1: PerColumn = 0.0
+    lower: Bound = -math.inf
+    upper: Bound = math.inf
 
 
 class Options(NamedTuple):
@@ -164,9 +181,9 @@ class Options(NamedTuple):
     progress: Flag = False
 
 
-Record = TypeVar("Record", Terms, Options)
+Record = TypeVar("Record", Terms, Limits, Options)
 KINDS: dict[type, dict[str, Any]] = {
-    record: get_type_hints(record, include_extras=True) for record in (Terms, Options)
+    record: get_type_hints(record, include_extras=True) for record in (Terms, Limits, Options)
 }
 
 

@@ -114,6 +114,7 @@ _KINDS: dict[Any, tuple[Any, ...]] = {
     arguments.Flag: (types.boolean, "True or False"),
     arguments.Number: (types.Optional(types.float64), "a real number", "None"),
     arguments.PerColumn: (_numbers_reader, "a number", "a 1-D array"),
+    arguments.Bound: (_numbers_reader, "a number", "a 1-D array"),
     arguments.PerRow: (_numbers_reader, "None", "a number", *ARRAYS),
     arguments.Point: (_point_reader, "None", *ARRAYS, "an earlier result"),
     arguments.MethodConstants: (lambda kind: _constants_from, "a Parameters", "None"),

@@ -15,6 +15,7 @@ from adaagm_fast._compile.interpreter import raises
 from adaagm_fast._compile.jit import inlined_as, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.vectors import larger
 from adaagm_fast._compile.views import present
 from adaagm_fast._kernels.structure import negative_sum
 from adaagm_fast._losses.interface import NONE_BAD
@@ -39,6 +40,7 @@ from adaagm_fast._model.problem import AUTOMATIC
 from adaagm_fast._validation.arguments import (
     ABSENT,
     InitialPoint,
+    Limits,
     Numbers,
     Options,
     Terms,
@@ -51,6 +53,8 @@ from adaagm_fast._validation.arguments import (
 )
 from adaagm_fast._validation.arrays import non_finite_error, place_in, reject
 from adaagm_fast._validation.limits import check_memory
+
+NO_LIMITS = Limits()
 
 _LARGEST_COUNT = 2.0**62  # beyond any budget, with room left for arithmetic in 64 bits
 
@@ -171,12 +175,63 @@ def _check_target(loss: int, target: Numbers, parameter: float, rows: int) -> No
 
 
 @inlined
-def _check_each(numbers: Numbers, count: int, things: str) -> None:
-    """One number for all rows or columns, or one for each. None may be negative."""
-    _check_entries(numbers, False)
+def _check_length(numbers: Numbers, count: int, things: str) -> None:
+    """One number for all the things, or one for each."""
     if numbers.ndim > 1 or (numbers.ndim == 1 and numbers.length != count):
-        wanted = "be a number or have shape ({0},) to match the {0} {1} of A"
+        wanted = "be a number or have shape ({0},) to match the {0} {1}"
         _reject_shape(numbers, wanted, count, things)
+
+
+@inlined
+def _check_each(numbers: Numbers, count: int, things: str) -> None:
+    _check_entries(numbers, False)
+    _check_length(numbers, count, things)
+
+
+@kernel
+def _first_without_room(lower: Array, upper: Array) -> int:
+    """The first position that no finite number satisfies, or NONE_BAD."""
+    for j in range(larger(lower.size, upper.size)):
+        least, most = lower[j if lower.size > 1 else 0], upper[j if upper.size > 1 else 0]
+        if not (least <= most and least < math.inf and most > -math.inf):
+            return j
+    return NONE_BAD
+
+
+@raises
+def _reject_bounds(limits: Limits, j: int) -> NoReturn:
+    entries = []
+    for bound, endless in (limits.lower, math.inf), (limits.upper, -math.inf):
+        value = bound.values[j % bound.values.size]
+        entries.append(f"{bound.name}{f'[{j}]' * bound.ndim} is {value}")
+        if math.isnan(value) or value == endless:
+            raise ValueError(f"{bound.name} must be a number or {-endless}, but {entries[-1]}")
+    raise ValueError(f"lower must not exceed upper, but {' and '.join(entries)}")
+
+
+@inlined
+def check_limits(limits: Limits, count: int, things: str) -> None:
+    _check_each(limits.l1, count, things)
+    _check_length(limits.lower, count, things)
+    _check_length(limits.upper, count, things)
+    j = _first_without_room(limits.lower.values, limits.upper.values)
+    if j != NONE_BAD:
+        _reject_bounds(limits, j)
+
+
+@kernel
+def _differs(values: Array, value: float) -> bool:
+    found = False
+    for j in range(values.size):
+        found |= values[j] != value
+    return found
+
+
+@inlined
+def binds(limits: Limits) -> bool:
+    """Whether any entry has an effect."""
+    is_bounded = _differs(limits.lower.values, -math.inf) or _differs(limits.upper.values, math.inf)
+    return is_bounded or _differs(limits.l1.values, 0.0)
 
 
 @inlined
@@ -185,25 +240,17 @@ def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: in
     _check_parameter(loss, terms)
     _check_target(loss, target, loss_parameter(loss, terms), rows)
     if terms.sample_weight.ndim != ABSENT:
-        _check_each(terms.sample_weight, rows, "rows")
+        _check_each(terms.sample_weight, rows, "rows of A")
     offset = terms.offset
     _check_entries(offset, True)
     if offset.ndim > 0 and not (offset.ndim <= 2 and offset.length == rows and offset.width > 0):
         _reject_shape(offset, "be a number or have shape ({0},) or ({0}, outputs)", rows)
-    _check_each(terms.l2, columns, "columns")
-
-
-@kernel
-def _all_zero(values: Array) -> bool:
-    k = 0
-    while k < values.size and values[k] == 0.0:
-        k += 1
-    return k == values.size
+    _check_each(terms.l2, columns, "columns of A")
 
 
 @inlined
 def check_some_weight(weights: Array) -> None:
-    if weights.size and weights[0] == 0.0 and _all_zero(weights):
+    if weights.size and weights[0] == 0.0 and not _differs(weights, 0.0):
         reject("sample_weight is zero in every row; at least one must be positive")
 
 
@@ -263,6 +310,15 @@ def as_options(given: Options) -> Options:
     return Options._make((to_point("x0", given.x0), *others[1:]))
 
 
+def as_limits(given: Limits, count: int, things: str = "columns of A") -> Limits | None:
+    """None if they have no effect."""
+    if type(given.l1) is type(given.lower) is type(given.upper) is float and given == NO_LIMITS:
+        return None
+    limits = convert(given)
+    check_limits(limits, count, things)
+    return limits if binds(limits) else None
+
+
 def as_number(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative, and with `positive` not zero either."""
     number = to_float(name, value)
@@ -277,14 +333,14 @@ def as_numbers(name: str, value: Any) -> Array:
     return numbers.values.reshape(numbers.shape)
 
 
-def as_penalty(l2: Any, columns: int) -> Array:
-    numbers = to_numbers("l2", l2)
-    _check_each(numbers, columns, "columns")
+def as_penalty(penalty: Any, columns: int, name: str = "l2") -> Array:
+    numbers = to_numbers(name, penalty)
+    _check_each(numbers, columns, "columns of A")
     return spread(numbers, 1, columns)[0]
 
 
 def as_weights(sample_weight: Any, rows: int) -> Array:
     numbers = to_numbers("sample_weight", sample_weight)
-    _check_each(numbers, rows, "rows")
+    _check_each(numbers, rows, "rows of A")
     check_some_weight(numbers.values)
     return spread(numbers, 1, rows)[0]

@@ -16,7 +16,7 @@ from adaagm_fast._api.result import Solution
 from adaagm_fast._compile.views import borrowed
 from adaagm_fast._method.opaque_pointer import POINT
 from adaagm_fast._method.reverse_communication import conclude
-from adaagm_fast._validation.arguments import Options
+from adaagm_fast._validation.arguments import Limits, Options
 from adaagm_fast._validation.compiled_arguments import check_type
 
 
@@ -47,10 +47,10 @@ def _minimize(given: dict[str, Any]) -> Any:
     is_tuple, separate = isinstance(args, types.BaseTuple), isinstance(jac, types.Dispatcher)
     loop = _checked_loop(fun, jac, args if is_tuple else types.UniTuple(args, 1))
 
-    def body(fun: Any, args: Any, jac: Any, options: Options) -> Solution:
+    def body(fun: Any, args: Any, jac: Any, limits: Limits, options: Options) -> Solution:
         if not separate and not jac:
             raise ValueError(GRADIENT_NEEDED)
-        handle, owner, x, deadline = start_run(borrowed(options))
+        handle, owner, x, deadline = start_run(borrowed(options), borrowed(limits))
         if loop(handle, x, args if is_tuple else (args,), deadline) != len(x):
             raise ValueError(WRONG_LENGTH)
         conclude(handle)

@@ -20,7 +20,7 @@ from adaagm_fast._compile.interpreter import in_python
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.linking import Function
 from adaagm_fast._compile.pipeline import OPTIONS
-from adaagm_fast._validation.arguments import Options, Terms
+from adaagm_fast._validation.arguments import KINDS, Limits, Options, Terms
 from adaagm_fast._validation.compiled_arguments import check_types
 
 _latest = threading.local()
@@ -33,12 +33,12 @@ def _with_signature(public: Any, body: Callable[..., Any]) -> Any:
     """
     parameters = inspect.signature(public).parameters.values()
     names = [p.name for p in parameters]
-    passed = [name for name in names if name not in Terms._fields + Options._fields]
-    for record in Terms, Options:
+    passed = [name for name in names if not any(name in record._fields for record in KINDS)]
+    for record in Terms, Limits, Options:
         fields = (n if n in names else repr(value) for n, value in record()._asdict().items())
         if record.__name__.lower() in inspect.signature(body).parameters:
             passed.append(f"{record.__name__}({', '.join(fields)})")
-    scope = {"__name__": body.__module__, "Terms": Terms, "Options": Options}
+    scope = {"__name__": body.__module__, "Terms": Terms, "Limits": Limits, "Options": Options}
     scope["body"] = numba.njit(body, inline="always")
     exec(f"def {public.__name__}({', '.join(names)}): return body({', '.join(passed)})", scope)
     function: Any = scope[public.__name__]
@@ -49,7 +49,8 @@ def _with_signature(public: Any, body: Callable[..., Any]) -> Any:
 def implements(public: Any, **jit_options: bool) -> Callable[[Function], Function]:
     """Overload `public`. The decorated function gets the types by name, and returns the body.
 
-    The body takes the arguments that belong to no record, then `terms` if it likes, and `options`.
+    The body takes the arguments that belong to no record, then `terms` if it likes, `limits`
+    and `options`.
     """
 
     def register(choose: Function) -> Function:

@@ -12,7 +12,7 @@ from numba import types
 from numba.core.errors import TypingError
 
 from adaagm_fast._api.compiled.overloads import implements, report
-from adaagm_fast._api.linear import new_request, solve
+from adaagm_fast._api.linear import constraints_of, new_request, solve
 from adaagm_fast._api.result import Solution
 from adaagm_fast._api.solvers import glm, huber, least_squares, logistic
 from adaagm_fast._compile.allocation import empty
@@ -21,6 +21,7 @@ from adaagm_fast._compile.interpreter import succeeds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import as_rows
 from adaagm_fast._compile.views import borrowed
+from adaagm_fast._constrained.driver import drive_constrained
 from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._linear.answers import FUN, NFEV, NIT, OPTIMALITY, STATUS, new_answers
 from adaagm_fast._linear.driver import drive
@@ -36,7 +37,7 @@ from adaagm_fast._sources.memory import (
     new_problem,
 )
 from adaagm_fast._validation import rules
-from adaagm_fast._validation.arguments import Numbers, Options, Terms, convert
+from adaagm_fast._validation.arguments import Limits, Numbers, Options, Terms, convert
 from adaagm_fast._validation.compiled_arguments import ARRAYS, check_type, is_array, numbers_from
 from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix, size_of
 from adaagm_fast._validation.labels import binary_codes
@@ -52,6 +53,7 @@ class Call(NamedTuple):
     A: Any
     target: Any
     terms: Terms
+    limits: Limits
     options: Options
     family: Any  # None unless the solver is glm
 
@@ -71,18 +73,25 @@ class Call(NamedTuple):
                 f"y has {len(source.classes)} classes, but inside @njit logistic takes two, as "
                 "the type of its result is fixed; call it from Python for the multinomial model"
             )
+        rules.as_limits(self.limits, source.shape.columns)
         solve(source, options._replace(max_iter=0), 0.0)  # the entries of A are judged by a pass
 
 
 @kernel
 def _check(
-    loss: int, shape: tuple[int, int], target: Numbers, terms: Terms, options: Options
+    loss: int,
+    shape: tuple[int, int],
+    target: Numbers,
+    terms: Terms,
+    limits: Limits,
+    options: Options,
 ) -> None:
     (rows, columns), is_matrix = shape, target.ndim == 2 and is_regression(loss)
     rules.check_options(options)
     rules.check_unwatched(options)
     check_size(rows, columns)
     rules.check_terms(loss, target, terms, rows, columns)
+    rules.check_limits(limits, columns, "columns of A")
     rules.check_some_weight(terms.sample_weight.values)
     rules.check_outputs(terms, rows, columns, target.width)
     rules.check_coefficients(options.x0, columns, target.width, is_matrix, terms.fit_intercept)
@@ -109,7 +118,7 @@ def _bad_input(columns: int, outputs: int) -> Solution:
 
 @allocating_kernel
 def _solve(
-    loss: int, matrix: AnyMatrix, given: Numbers, terms: Terms, options: Options
+    loss: int, matrix: AnyMatrix, given: Numbers, terms: Terms, limits: Limits, options: Options
 ) -> Solution:
     """All the heavy code hangs from here, and is compiled once for all callers."""
     target = binary_codes(given, terms.sample_weight) if has_signs(loss) else given
@@ -119,7 +128,11 @@ def _solve(
     never[0] = math.inf
     request = new_request(shape_of(problem), as_rows(problem.l2, 1), options, seconds())
     answers = new_answers(1, matrix.columns, problem.outputs)
-    if drive(problem, request, answers, never)[0] != SOUND:
+    if rules.binds(limits):
+        fault = drive_constrained(problem, request, constraints_of(limits), answers, never)
+    else:
+        fault = drive(problem, request, answers, never)
+    if fault[0] != SOUND:
         return _bad_input(matrix.columns, problem.outputs)
     outcome, delta = answers.outcomes[0], answers.thresholds[0]
     for k in range(0 if loss == HUBER else problem.outputs):
@@ -136,10 +149,10 @@ def _solve(
 @allocating_kernel
 def _attempt(call: Call) -> Any:
     target, terms, options = numbers_from(call.target), convert(call.terms), convert(call.options)
-    shape = size_of(call.A)
-    if call.loss != _UNKNOWN and _is_sound(call.loss, shape, target, terms, options):
+    shape, limits = size_of(call.A), convert(call.limits)
+    if call.loss != _UNKNOWN and _is_sound(call.loss, shape, target, terms, limits, options):
         matrix = read_matrix(call.A)
-        return _solve(call.loss, erase(matrix), target, terms, options)
+        return _solve(call.loss, erase(matrix), target, terms, limits, options)
     columns = shape[1] if _is_sound_width(shape[1]) else 0
     return _bad_input(columns, target.width if is_regression(call.loss) else 1)
 
@@ -170,8 +183,8 @@ def _register(solver: Any) -> None:
         check_type(name, given[name], *ARRAYS)
         is_matrix = is_array(given[name], 2) and is_regression(loss)
         run = _solve_matrix if is_matrix else _solve_vector
-        return lambda A, target, terms, options: run(
-            borrowed(Call(loss, A, target, terms, options, None))
+        return lambda A, target, terms, limits, options: run(
+            borrowed(Call(loss, A, target, terms, limits, options, None))
         )
 
 
@@ -193,6 +206,6 @@ def _choose_glm(given: dict[str, Any]) -> Any:
     check_type("y", given["y"], *ARRAYS)
     if types.unliteral(given["family"]) != types.unicode_type:
         raise TypingError(f"family must be text, not {given['family']}")
-    return lambda A, y, family, terms, options: _solve_vector(
-        borrowed(Call(_family_code(family), A, y, terms, options, family))
+    return lambda A, y, family, terms, limits, options: _solve_vector(
+        borrowed(Call(_family_code(family), A, y, terms, limits, options, family))
     )

@@ -13,7 +13,7 @@ from numba.core.errors import TypingError
 from adaagm_fast._api.callbacks import evaluation_fault
 from adaagm_fast._api.compiled.overloads import implements, report
 from adaagm_fast._api.result import Solution
-from adaagm_fast._api.stepper import ENDED, Stepper
+from adaagm_fast._api.stepper import ENDED, UNKNOWNS, Stepper
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import succeeds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
@@ -24,6 +24,7 @@ from adaagm_fast._method.opaque_pointer import OWNER, POINT
 from adaagm_fast._method.reverse_communication import (
     Dialogue,
     begin,
+    begin_within,
     conclude,
     has_ended,
     outcome,
@@ -31,9 +32,11 @@ from adaagm_fast._method.reverse_communication import (
     tell,
 )
 from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED
-from adaagm_fast._validation.arguments import Options, convert
+from adaagm_fast._validation.arguments import Limits, Options, convert
 from adaagm_fast._validation.compiled_arguments import check_type
 from adaagm_fast._validation.rules import (
+    binds,
+    check_limits,
     check_options,
     check_point,
     check_unwatched,
@@ -93,10 +96,11 @@ def _assemble(typing_context: Any, parts: Any) -> Any:
     return StepperType()(_PARTS), generate
 
 
-def _check(options: Options) -> None:
+def _check(options: Options, limits: Limits) -> None:
     check_options(options)
     check_unwatched(options)
     check_point(options.x0)
+    check_limits(limits, options.x0.x.values.size, UNKNOWNS)
 
 
 _is_sound = succeeds(kernel(_check))
@@ -104,25 +108,30 @@ _is_sound = succeeds(kernel(_check))
 
 class _Call(NamedTuple):
     options: Options
+    limits: Limits
     solver: None  # a run has no result to put NaN in, so it raises even inside prange
 
     def check(self) -> None:
-        _check(convert(self.options))
+        _check(convert(self.options), convert(self.limits))
 
 
 @allocating_kernel
-def _begin(options: Options) -> tuple[int, Array, Array, float]:
-    handle, owner, x = begin(options.x0.x.values, settings_of(options))
+def _begin(options: Options, limits: Limits) -> tuple[int, Array, Array, float]:
+    x0, settings = options.x0.x.values, settings_of(options)
+    if binds(limits):
+        handle, owner, x = begin_within(x0, settings, limits.lower.values, limits.upper.values)
+    else:
+        handle, owner, x = begin(x0, settings)
     return handle, owner, x, seconds() + given_or(options.max_time, math.inf)
 
 
 @allocating_kernel
-def start_run(given: Options) -> tuple[int, Array, Array, float]:
+def start_run(given: Options, bounds: Limits) -> tuple[int, Array, Array, float]:
     """A stepper's parts, from the options as the caller gave them."""
-    options = convert(given)
-    if _is_sound(options):
-        return _begin(options)
-    report(_Call(given, None))
+    options, limits = convert(given), convert(bounds)
+    if _is_sound(options, limits):
+        return _begin(options, limits)
+    report(_Call(given, bounds, None))
     raise AssertionError
 
 
@@ -139,7 +148,7 @@ def solution_of(dialogue: Dialogue) -> Solution:
 @implements(Stepper)
 def _stepper(given: dict[str, Any]) -> Any:
     check_type("x0", given["x0"], "a 1-D array")
-    return lambda options: _assemble(start_run(borrowed(options)))
+    return lambda limits, options: _assemble(start_run(borrowed(options), borrowed(limits)))
 
 
 @extending.overload_attribute(StepperType, "done", jit_options=OPTIONS, strict=False)

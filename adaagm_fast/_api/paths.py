@@ -1,0 +1,103 @@
+"""From the penalties that `Objective.path` is given to its solves."""
+
+from __future__ import annotations
+
+import numbers
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from adaagm_fast._api.linear import constraints_of, solve, solve_path
+from adaagm_fast._api.result import Result
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._losses.interface import NO_SLOT
+from adaagm_fast._model.model import from_user, measure
+from adaagm_fast._sources.source import Source
+from adaagm_fast._validation.arguments import Limits, Options, convert, to_point
+from adaagm_fast._validation.rules import NO_LIMITS, as_penalty
+
+_TALL_RANGE, _WIDE_RANGE = 1e-3, 1e-2  # as in glmnet, a wide path stops before it interpolates
+_FINE = 1e-10  # the tolerance of the fit from which the largest l1 is read
+_CLEARANCE = 1.0 + 1e-9  # keeps that l1 clear of the rounding in it
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    try:
+        return list(values)
+    except TypeError:
+        raise TypeError(f"{name}_values must be a sequence, not {values!r:.60}") from None
+
+
+def _table(name: str, values: list[Any], columns: int) -> Array:
+    """A checked row for each value."""
+    table = np.empty((len(values), columns))
+    for i, value in enumerate(values):
+        try:
+            table[i] = as_penalty(value, columns, name)
+        except ValueError as error:
+            raise ValueError(f"{name}_values[{i}]: {error}") from None
+    table.setflags(write=False)
+    return table
+
+
+def _gradient(source: Source, fit: Result) -> Array:
+    """Of the smooth part, with a row for each output, once the intercepts have followed."""
+    model, shape = source.model(True), source.shape
+    if "delta" in fit:
+        model.delta[:] = fit.delta / model.origin.unit
+    x, gradient = np.zeros((2, shape.outputs * model.l2.size))
+    from_user(
+        model.origin, fit.x.reshape(shape.columns, -1), np.zeros(shape.outputs) + fit.intercept, x
+    )
+    measure(model, x, x, (NO_SLOT, NO_SLOT), gradient)
+    return gradient.reshape(shape.outputs, -1)[:, : shape.columns] * model.origin.unit[:, None]
+
+
+def _falling_l1(
+    source: Source, limits: Limits, count: int, options: Options
+) -> tuple[list[Any], Result]:
+    """The values, and the fit at the first."""
+    if count < 1:
+        raise ValueError(f"l1_values must be at least 1 if it is a number, but is {count}")
+    shape, lower, upper = source.shape, limits.lower.values, limits.upper.values
+    pattern = limits.l1.values if limits.l1.ndim and limits.l1.values.any() else 1.0
+    weights, nearest = np.broadcast_to(pattern, shape.columns), np.clip(0.0, lower, upper)
+    held = convert(Limits(0.0, *(np.where(weights > 0.0, nearest, b) for b in (lower, upper))))
+    quiet = options._replace(tol=_FINE, callback=None, history=False, progress=False)
+    fit = solve(source, quiet, monotonic(), held)
+    gradient = _gradient(source, fit)
+    rising = np.where((nearest >= 0.0) & (nearest < upper), -gradient, 0.0)
+    falling = np.where((lower < nearest) & (nearest <= 0.0), gradient, 0.0)
+    pulls = np.maximum(rising, falling)[:, weights > 0.0] / weights[weights > 0.0]
+    last = _WIDE_RANGE if shape.columns > shape.rows else _TALL_RANGE
+    factors = _CLEARANCE * pulls.max(initial=0.0) * np.geomspace(1.0, last, count)
+    return [factor * pattern for factor in factors.tolist()], fit
+
+
+def follow_path(
+    source: Source, limits: Limits | None, l2_values: Any, l1_values: Any, options: Options
+) -> list[Result]:
+    """The results, without a warning."""
+    if l2_values is None and l1_values is None:
+        raise TypeError("path needs l2_values or l1_values")
+    columns, l2 = source.shape.columns, source.l2[None]
+    if l2_values is not None:
+        l2 = _table("l2", _listed("l2", l2_values), columns)
+    if l1_values is None:
+        return solve_path(source, l2, options, monotonic(), limits and constraints_of(limits))
+    limits = limits or convert(NO_LIMITS)
+    if isinstance(l1_values, numbers.Integral) and not isinstance(l1_values, bool):
+        l1_values, fit = _falling_l1(source, limits, int(l1_values), options)
+        options = options._replace(x0=to_point("x0", fit))
+    values = _listed("l1", l1_values)
+    if l2_values is not None and len(l2) != len(values):
+        raise ValueError(f"l1_values has {len(values)} entries, but l2_values has {len(l2)}")
+    is_plain = all(isinstance(value, numbers.Real) for value in values)
+    constraints = constraints_of(limits)._replace(
+        l1=_table("l1", values, 1 if is_plain else columns)
+    )
+    results = solve_path(source, l2, options, monotonic(), constraints)
+    for result, value, row in zip(results, values, constraints.l1, strict=True):
+        result["l1"] = float(row[0]) if np.ndim(value) == 0 else row.copy()
+    return results

@@ -1,0 +1,162 @@
+"""Solving for the few columns that matter, and checking the others with a full pass."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.simd import Array, as_rows
+from adaagm_fast._compile.vectors import copy, fill, larger
+from adaagm_fast._constrained.gather import can_gather, compact_model, pick
+from adaagm_fast._constrained.hessian import no_hessian
+from adaagm_fast._constrained.ledger import hessian_cost, is_cheap
+from adaagm_fast._constrained.ranking import place_best, score_columns, set_size, violation_outside
+from adaagm_fast._constrained.stage import (
+    Stage,
+    anchor_at_best,
+    ledger,
+    run_on_faces,
+    start_at_best,
+    start_by_pass,
+)
+from adaagm_fast._losses.registry import is_quadratic
+from adaagm_fast._method.faces import BEST, FACE_ROWS, L1, LOWER, UPPER
+from adaagm_fast._method.optimality import Norm
+from adaagm_fast._method.parameters import Settings
+from adaagm_fast._method.state import points, progress
+from adaagm_fast._method.status import CONVERGED, ROUNDING, RUNNING
+from adaagm_fast._method.stopping import end_run, take_counts
+from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._model.search import Search
+
+_LARGEST_SHARE = 0.6  # of the columns: a larger set saves too little
+_ROUGH = 0.1  # times the violation that is left out: a set is solved no further
+_FINER = 0.5  # times the whole problem's target, so that the other columns have some room
+
+
+class Part(NamedTuple):
+    model: Model
+    stage: Stage
+
+
+@kernel
+def _list_columns(place: Array, columns: Array) -> None:
+    for j in range(place.size - 1):
+        if place[j] >= 0:
+            columns[place[j]] = j
+
+
+@kernel
+def _pick_constants(whole: Stage, part: Stage) -> None:
+    norm, columns = whole.search.norm, part.columns
+    pick(norm.weight, columns, norm.intercept, part.search.norm.weight)
+    pick(norm.mean, columns, norm.intercept, part.search.norm.mean)
+    pick(whole.null_scale, columns, norm.intercept, part.null_scale)
+    copy(part.null_scale, part.scale)
+    ledger(part).renew_at = 0
+
+
+@portable
+def _new_part(model: Model, whole: Stage, place: Array, settings: Settings, room: Array) -> Part:
+    columns, s = integer_zeros(place[model.shape.columns]), whole.search
+    _list_columns(place, columns)
+    compact = compact_model(model, columns, place, room)
+    outputs, size, run = model.shape.outputs, compact.l2.size, run_on_faces(compact.shape, settings)
+    norm = Norm(zeros((outputs, size)), zeros((outputs, size)), columns.size)
+    search = Search(*((run, norm) + s[2:]))  # noqa: RUF005
+    face, scales = zeros((FACE_ROWS, run.x.size)), zeros((2, len(whole.scale), size))
+    part = Stage(
+        search,
+        face,
+        columns,
+        scales[0],
+        scales[1],
+        whole.sizes[:0],
+        whole.smooth_values,
+        empty(run.x.size),
+        no_hessian(),
+        whole.ledger,
+    )
+    _pick_constants(whole, part)
+    return Part(compact, part)
+
+
+@kernel
+def _enter(whole: Stage, part: Stage, shape: Shape, l2: Array, totals: Array) -> None:
+    a, run, own, outputs = ledger(whole), whole.search.run, part.search.run, shape.outputs
+    intercept = whole.search.norm.intercept
+    for row in L1, LOWER, UPPER, BEST:
+        pick(
+            as_rows(whole.face[row], outputs),
+            part.columns,
+            intercept,
+            as_rows(part.face[row], outputs),
+        )
+    pick(as_rows(run.best_x, outputs), part.columns, intercept, as_rows(own.best_x, outputs))
+    outside = violation_outside(whole, part.columns)
+    a.on_part, a.is_complete = True, _ROUGH * outside <= _FINER * progress(run).target
+    take_counts(own, progress(run).nit, progress(run).nfev - 1, progress(run).max_iter)
+    target = larger(_FINER * progress(run).target, _ROUGH * outside)
+    start_at_best(part, shape, totals, points(run).best_slot, target)
+    anchor_at_best(part, l2)
+
+
+@portable
+def choose_part(model: Model, whole: Stage, old: Part, settings: Settings, room: Array) -> Part:
+    """Enter a working set, the `old` if it still serves; or note that none is worth gathering."""
+    shape, a, part = model.shape, ledger(whole), old
+    is_kept = old.stage.columns.size > 0
+    if not (
+        is_kept
+        and violation_outside(whole, old.stage.columns)
+        <= _FINER * progress(whole.search.run).target
+    ):
+        scores, place = empty(model.l2.size), integer_zeros(shape.columns + 1)
+        wanted = set_size(score_columns(whole, True, scores))
+        a.stays_whole = (
+            not can_gather(shape)
+            or whole.hessian.anchor.size > 0
+            or wanted > _LARGEST_SHARE * shape.columns
+            or (
+                a.solves > 1
+                and is_quadratic(shape.loss)
+                and shape.rows > shape.columns
+                and is_cheap(whole.ledger, shape, hessian_cost(shape, shape.columns))
+            )
+            or place_best(scores, wanted, place) == 0
+        )
+        if a.stays_whole:
+            return old
+        part = _new_part(model, whole, place, settings, room)
+    _enter(whole, part.stage, part.model.shape, part.model.l2, model.totals)
+    return part
+
+
+@kernel
+def _leave(part: Stage, whole: Stage) -> None:
+    run, own, outputs = whole.search.run, part.search.run, len(part.search.norm.weight)
+    source, out = as_rows(own.best_x, outputs), as_rows(run.x, outputs)
+    fill(out, 0.0)
+    for k in range(outputs):
+        for i in range(part.columns.size):
+            out[k, part.columns[i]] = source[k, i]
+        out[k, whole.search.norm.intercept] = source[k, part.columns.size]
+    take_counts(run, progress(own).nit, progress(own).nfev, progress(own).max_iter)
+    ledger(whole).on_part = False
+
+
+@portable
+def leave_part(model: Model, whole: Stage, part: Stage) -> None:
+    """A set that could get no further ends the whole run too, unless other columns may help."""
+    run, before = whole.search.run, float(points(whole.search.run).best_optimality)
+    _leave(part, whole)
+    start_by_pass(model, whole, float(progress(run).target))
+    status, optimality = int(progress(part.search.run).status), points(run).best_optimality
+    is_stuck = status != CONVERGED or not optimality < _FINER * before
+    if (
+        progress(run).status == RUNNING
+        and is_stuck
+        and violation_outside(whole, part.columns) <= _FINER * optimality
+    ):
+        end_run(run, ROUNDING if status == CONVERGED else status)
