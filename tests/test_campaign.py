@@ -15,8 +15,9 @@ from asv_benchmarks.campaign.tables import Table, solve
 from asv_benchmarks.campaign.trials import trials
 
 
-def test_generated_tables_get_the_right_verdicts():
-    outcomes = list(trials(range(300), list(LOSSES), "small", 1))
+@pytest.mark.parametrize("constrained", [False, True], ids=["smooth", "constrained"])
+def test_generated_tables_get_the_right_verdicts(constrained):
+    outcomes = list(trials(range(300), list(LOSSES), "small", 1, constrained))
     assert [outcome for outcome in outcomes if FAULTS.keys() & outcome[2].keys()] == []
     assert sum(status == "CONVERGED" for _, status, _ in outcomes) > len(outcomes) / 2
 

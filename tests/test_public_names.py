@@ -11,16 +11,16 @@ from adaagm_fast import Csr, Objective, Parameters, Status, Stepper
 
 OPTIONS = "tol max_iter max_time restart precondition parameters initial_step"
 WATCHERS = "callback history progress"
-TERMS = "l2 fit_intercept sample_weight offset parallel"
+TERMS = "l1 lower upper l2 fit_intercept sample_weight offset parallel"
 SIGNATURES = {
     adaagm_fast.least_squares: ("A b", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.logistic: ("A y", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.huber: ("A b", f"delta {TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.glm: ("A y family", f"power {TERMS} x0 {OPTIONS} {WATCHERS}"),
-    adaagm_fast.minimize: ("fun x0 args", f"jac {OPTIONS} {WATCHERS}"),
+    adaagm_fast.minimize: ("fun x0 args", f"jac lower upper {OPTIONS} {WATCHERS}"),
     Objective: ("A y loss", f"delta power {TERMS}"),
     Objective.solve: ("self", "x0"),
-    Objective.path: ("self l2_values", "x0"),
+    Objective.path: ("self l2_values", "l1_values x0"),
     Parameters: ("gamma beta t0 m omega delta", ""),
     Parameters.preset: ("name", "m"),
     Csr: ("data indices indptr shape", ""),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from adaagm_fast._api.monitor import Monitor, is_watched
+from adaagm_fast._api.progress import path_bar
 from adaagm_fast._api.result import Result, name_direction, new_result
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import kernel, portable
@@ -66,13 +67,25 @@ def new_request(shape: Shape, penalties: Array, options: Options, began: float) 
 class _Watcher:
     """What the driver calls between slices. Each solve of a path gets a monitor of its own."""
 
-    def __init__(self, source: Source, options: Options) -> None:
-        self._source, self._options = source, options
-        self.monitors = [Monitor(options)]
+    def __init__(self, source: Source, options: Options, l1_values: int) -> None:
+        self._bar = path_bar(l1_values) if options.progress and l1_values > 1 else None
+        self._source = source
+        self._options = options if self._bar is None else options._replace(progress=False)
+        self.monitors = [Monitor(self._options)]
+
+    def _close_monitor(self) -> None:
+        self.monitors[-1].close()
+        if self._bar is not None:
+            self._bar.update()
+
+    def close(self) -> None:
+        self._close_monitor()
+        if self._bar is not None:
+            self._bar.close()
 
     def __call__(self, solve: Solve | View, i: int) -> float:
         if i == len(self.monitors):
-            self.monitors[-1].close()
+            self._close_monitor()
             self.monitors.append(Monitor(self._options))
         monitor, model, search = self.monitors[i], solve.model, solve.search
         shape = self._source.shape
@@ -137,12 +150,12 @@ def solve_path(
     if type(source) is MemorySource and _is_small(shape) and not is_watched(options):
         fault = drivers[1](source.problem, *arguments, answers)
     else:
-        watcher = _Watcher(source, options)
+        watcher = _Watcher(source, options, 0 if constraints is None else len(constraints.l1))
         monitors = watcher.monitors
         try:
             fault = drivers[0](source, *arguments, answers, watcher)
         finally:
-            monitors[-1].close()
+            watcher.close()
     check_first_pass(source, *fault)
     return [_result(source, answers, i, monitors[i]) for i in range(solves)]
 

@@ -1,13 +1,18 @@
-"""The bar behind `progress=True`."""
+"""The bars behind `progress=True`."""
 
 from __future__ import annotations
 
 import math
 import sys
+from typing import Any
 
 from adaagm_fast._validation.extras import require
 
 _LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} decades [{elapsed}{postfix}]"
+
+
+def path_bar(values: int) -> Any:
+    return require("tqdm.auto", "progress").tqdm(total=values, desc="AdaAGM path", unit="fit")
 
 
 class ProgressBar:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from adaagm_fast._compile.allocation import empty, short_zeros, zeros
@@ -51,7 +53,8 @@ def _copy_entries(
     return count
 
 
-_copy_dense = ByFormat({RowMajor: _copy_row_major, ColumnMajor: _copy_column_major})
+_DENSE_COPIES: dict[type, Any] = {RowMajor: _copy_row_major, ColumnMajor: _copy_column_major}
+_copy_dense = ByFormat(_DENSE_COPIES)
 _copy_sparse = ByFormat({Sparse: _copy_entries})
 
 _MOST_ENTRIES = 2**31 - 2  # the copy's indices have 32 bits

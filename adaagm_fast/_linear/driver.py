@@ -68,7 +68,7 @@ def _look_for_signals(next_look: Array, solve: Solve, i: int) -> float:
 
 
 @inlined_as(_look_for_signals)
-def look_in(watcher: Any, solve: Solve, i: int) -> float:
+def look_in(watcher: Any, solve: Any, i: int) -> float:
     """Show the watcher solve number i. It returns when to look again, or NaN to give up."""
     return watcher(solve, i)
 

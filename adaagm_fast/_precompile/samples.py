@@ -72,6 +72,16 @@ def _linear(A: Any, loss: str, y: Any) -> None:
     Objective(A, y, loss, delta=1.0 if loss == "huber" else None)(result.x)
 
 
+def _constrained(A: Any, loss: str, y: Any) -> None:
+    """Wide, narrow and nearly dependent faces, as Python drives them."""
+    watched: dict[str, Any] = {"history": True, "callback": lambda iterate: None}
+    objective = Objective(A, y, loss, l1=1.0, upper=0.1, **_TERMS)
+    result = objective.solve()
+    objective.path([4.0, 2.0], l1_values=2, **watched)
+    objective.solve(x0=result, max_time=0, **watched)
+    Objective(A, y, loss, lower=0.01).solve(**watched)
+
+
 def _bowl(x: Any) -> tuple[float, Any]:
     return np.sum((x - 1.0) ** 2), 2.0 * (x - 1.0)
 
@@ -80,6 +90,7 @@ def _own_function() -> None:
     minimize(_bowl, _B)
     minimize(_bowl, _B, history=True, callback=lambda iterate: None)
     minimize(_bowl, _B, max_time=0)
+    minimize(_bowl, _B, lower=0.0)
     stepper = copy.deepcopy(Stepper(_B))
     stepper.tell(*_bowl(stepper.x))
     stepper.result()
@@ -121,6 +132,7 @@ def samples() -> Iterator[Callable[[], object]]:
     matrices = _formats()
     for A, (loss, y) in itertools.product(_sources(), _TARGETS):
         yield partial(_linear, A, loss, y)
+        yield partial(_constrained, A, loss, y)
     for A in matrices:
         yield partial(_linear, A, "least_squares", _B)
     yield _own_function

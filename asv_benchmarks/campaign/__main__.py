@@ -23,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("last", type=int)
     parser.add_argument("--size", choices=SIZES, default="small")
     parser.add_argument("--losses", nargs="+", choices=LOSSES, default=list(LOSSES))
+    parser.add_argument("--constrained", action="store_true", help="with L1 penalties and bounds")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--show", type=int, default=10, help="tables to list for each finding")
     given = parser.parse_args(arguments)
@@ -32,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         collections.Counter(),
         collections.Counter(),
     )
-    for table, status, findings in trials(seeds, given.losses, given.size, given.processes):
+    settings = given.losses, given.size, given.processes, given.constrained
+    for table, status, findings in trials(seeds, *settings):
         statuses[status] += 1
         counts.update(findings.keys())
         for name, evidence in findings.items():

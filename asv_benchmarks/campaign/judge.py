@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from adaagm_fast import Status
 from asv_benchmarks.campaign.columns import Array
+from asv_benchmarks.campaign.faces import optimum_within
 from asv_benchmarks.campaign.losses import LOSSES
 from asv_benchmarks.campaign.reference import Problem, optimum
 from asv_benchmarks.campaign.tables import Table
@@ -22,6 +23,7 @@ FAULTS = {
     "unproved": "CONVERGED, with a result.gap over tol of its value",
     "wrong value": "result.fun is not the value at result.x",
     "wrong threshold": "Huber's automatic threshold is not the one that its residuals ask for",
+    "infeasible": "a coefficient is outside its bounds",
     "error": "an exception",
 }
 # These say how sharp the judge was, and are not the package's faults.
@@ -29,6 +31,7 @@ REMARKS = {
     "excused failure": "a failure on columns that float64 can hardly tell apart",
     "weak reference": "the result is lower than the reference by over tol of its value",
 }
+_NO_LIMITS = {"l1": 0.0, "lower": -np.inf, "upper": np.inf}
 _NULL_ROUNDING = 1e-13  # of the null model's value: a smaller gap counts as zero
 
 
@@ -37,6 +40,11 @@ def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
     loss, terms, (rows, columns) = LOSSES[table.loss], table.terms, table.A.shape
     A, l2, y = table.A, np.broadcast_to(terms["l2"], columns), loss.encode(table.y)
     x = result.x.reshape(columns, -1)
+    limits = [
+        np.append(np.broadcast_to(terms.get(name, free), columns), [free] * terms["fit_intercept"])
+        for name, free in _NO_LIMITS.items()
+    ]
+    limits = tuple(limits) if terms.keys() & _NO_LIMITS else None
     if terms["fit_intercept"]:
         A, l2 = np.column_stack([A, np.ones(rows)]), np.append(l2, 0.0)
         x = np.vstack([x, np.reshape(result.intercept, -1)])
@@ -49,7 +57,9 @@ def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
     parts = [slice(None)] if loss.coupled else [slice(k, k + 1) for k in range(y.shape[1])]
     return [
         (
-            Problem(loss, A[used], y[used, k], weight[used], offset[used, k], l2, deltas[k][0]),
+            Problem(
+                loss, A[used], y[used, k], weight[used], offset[used, k], l2, deltas[k][0], limits
+            ),
             x[:, k],
         )
         for k in parts
@@ -57,7 +67,8 @@ def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
 
 
 def _null_value(problem: Problem, fit_intercept: bool) -> float:
-    null = problem._replace(A=np.full((len(problem.A), 1), float(fit_intercept)), l2=np.zeros(1))
+    ones = np.full((len(problem.A), 1), float(fit_intercept))
+    null = problem._replace(A=ones, l2=np.zeros(1), limits=None)
     return null.value(optimum(null).x)
 
 
@@ -75,7 +86,7 @@ def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
 def judge(table: Table, result: Any) -> dict[str, str]:
     """The faults and remarks that the result earns, each with its evidence."""
     tol, pairs = table.options.get("tol", 1e-6), _problems(table, result)
-    optima = [optimum(problem) for problem, _ in pairs]
+    optima = [optimum_within(p, x) if p.limits else optimum(p) for p, x in pairs]
     value = sum(problem.value(x) for problem, x in pairs)
     least = sum(problem.value(best.x) for (problem, _), best in zip(pairs, optima, strict=True))
     exists, singular = optima[0].exists, min(best.least_singular for best in optima)
@@ -105,6 +116,7 @@ def judge(table: Table, result: Any) -> dict[str, str]:
         "wrong threshold": is_automatic
         and result.success
         and not all(_has_settled(problem, x, tol) for problem, x in pairs),
+        "infeasible": any(p.limits and (x.T.clip(*p.limits[1:]) != x.T).any() for p, x in pairs),
         "excused failure": is_misjudged and not is_clear,
         "weak reference": exists and exceeds(least - value, tol * value),
     }

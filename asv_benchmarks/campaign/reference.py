@@ -35,13 +35,15 @@ class Problem(NamedTuple):
     offset: Array
     l2: Array
     delta: float
+    limits: tuple[Array, Array, Array] | None = None  # each column's l1 and bounds
 
     def predictions(self, x: Array) -> Array:
         return self.A.astype(np.longdouble) @ x + self.offset
 
     def value(self, x: Array) -> float:
         losses = self.loss.value(self.predictions(x), self.y, self.delta)
-        return float((self.weight @ losses).sum() + (self.l2 @ x**2).sum() / 2)
+        l1_term = (self.limits[0] @ abs(x)).sum() if self.limits else 0.0
+        return float((self.weight @ losses).sum() + (self.l2 @ x**2).sum() / 2 + l1_term)
 
     def rounding(self, x: Array) -> float:
         """How far the rounding of predictions in float64 can be expected to move the value."""
@@ -70,7 +72,7 @@ def _orthonormalise(B: Array) -> tuple[Array, Array, float]:
     return T, product, singular[singular > _DEPENDENT].min(initial=1.0)
 
 
-def _line_search(slope_at: Callable[[float], float], first_slope: float) -> float:
+def line_search(slope_at: Callable[[float], float], first_slope: float) -> float:
     """Where the slope has nearly vanished. Slopes still tell what is too small for values."""
     low, high, length = 0.0, np.inf, 1.0
     for _ in range(100):
@@ -111,7 +113,7 @@ def _newton(problem: Problem, Q: Array, P: Array, C: Array) -> tuple[Array, bool
             of_rows = np.vdot(weight * move, loss.slope(z + t * move, y, delta))
             return of_rows + np.vdot(pull, shrunk + t * pull)
 
-        c = c + _line_search(slope_at, -promised) * step
+        c = c + line_search(slope_at, -promised) * step
     if loss.recession is None:
         return c, True
     # Along a direction of endless descent, the curvature is at most the slope times the
@@ -135,7 +137,7 @@ def _can_descend(A: Array, recession: Array) -> bool | None:
     return bool(best.fun < -0.5) if best.success else None
 
 
-def _has_minimiser(problem: Problem) -> bool | None:
+def has_minimiser(problem: Problem) -> bool | None:
     """A huge entry hides its column's others, or else its row's, under the programme's tolerance.
 
     So a direction counts only if one is found both ways.
@@ -153,16 +155,25 @@ def _has_minimiser(problem: Problem) -> bool | None:
     return False if by_columns and _can_descend(A / exact_sizes, recession) else None
 
 
-def optimum(problem: Problem) -> Optimum:
-    rows, outputs = problem.y.shape
+def _stacked(problem: Problem) -> tuple[Array, Array]:
+    """The weighted rows over the penalty's, and the rows' factors."""
     # Powers of two scale the rows without rounding, which would break exact dependence.
     row_scale = 2 ** np.log2(np.sqrt(problem.weight))[:, None].round()
     penalty = np.diag(np.sqrt(problem.l2))[problem.l2 > 0]
-    T, basis, least_singular = _orthonormalise(np.vstack([row_scale * problem.A, penalty]))
+    return np.vstack([row_scale * problem.A, penalty]), row_scale
+
+
+def least_singular(problem: Problem) -> float:
+    return _orthonormalise(_stacked(problem)[0])[2]
+
+
+def optimum(problem: Problem) -> Optimum:
+    (rows, outputs), (stacked, row_scale) = problem.y.shape, _stacked(problem)
+    T, basis, singular = _orthonormalise(stacked)
     if T.size == 0:
-        return Optimum(np.zeros((len(T), outputs)), True, least_singular)
+        return Optimum(np.zeros((len(T), outputs)), True, singular)
     C = scipy.linalg.helmert(outputs) if problem.loss.coupled else np.eye(1)
     with np.errstate(over="ignore", invalid="ignore"):  # a trial step may overflow
         c, is_curved = _newton(problem, basis[:rows] / row_scale, basis[rows:], C)
-    exists = True if is_curved else _has_minimiser(problem)
-    return Optimum(T.astype(np.longdouble) @ (c @ C), exists, least_singular)
+    exists = True if is_curved else has_minimiser(problem)
+    return Optimum(T.astype(np.longdouble) @ (c @ C), exists, singular)

@@ -75,7 +75,30 @@ def _terms(rng: Generator, loss: str, y: Array, columns: int) -> dict[str, Any]:
     return terms
 
 
-def draw(seed: int, loss: str, size: str = "small") -> Table:
+def _limits(rng: Generator, loss: str, A: Array, y: Array, terms: dict[str, Any]) -> dict[str, Any]:
+    """An L1 penalty, bounds or both, on the scale of the slopes and coefficients to be expected."""
+    columns, is_regression = A.shape[1], LOSSES[loss].recession is None and loss != "gamma"
+    spreads = (A - terms["fit_intercept"] * A.mean(0)).std(0) + 1e-9 * abs(A).max(0)
+    spreads = np.where(spreads > 0, spreads if terms["fit_intercept"] else abs(A).max(0), 1.0)
+    unit = (y.std() or 1.0) if is_regression else 1.0
+    slope = (y.std() or 1.0) if is_regression or loss in ("poisson", "own_poisson") else 1.0
+    pulls = (
+        spreads * slope * np.mean(terms.get("sample_weight", 1.0)) * len(A) * decades(rng, -5, -0.5)
+    )
+    some = rng.random((4, columns)) < rng.choice([0.3, 0.7, 1.0], (4, 1))
+    ends = np.sort(rng.normal(size=(2, columns)), axis=0) * decades(rng, -2, 0) * unit / spreads
+    ends[1] = np.where(rng.random(columns) < 0.1, ends[0], ends[1])
+    penalties = [{"l1": rng.choice(pulls)}, {"l1": pulls * some[0]}]
+    box = {
+        "lower": np.where(some[1], ends[0], -np.inf),
+        "upper": np.where(some[2], ends[1], np.inf),
+    }
+    bounds = [{"lower": 0.0}, {"upper": np.where(some[3], 0.0, np.inf)}, box]
+    penalty, bound = penalties[rng.integers(2)], bounds[rng.integers(3)]
+    return [penalty, bound, penalty | bound][rng.integers(3)]
+
+
+def draw(seed: int, loss: str, size: str = "small", constrained: bool = False) -> Table:
     rng = np.random.default_rng(seed)
     row_range, column_range = SIZES[size]
     rows, ordinary = int(decades(rng, *np.log10(row_range))), rng.integers(*column_range)
@@ -101,6 +124,8 @@ def draw(seed: int, loss: str, size: str = "small") -> Table:
     if rng.random() < 0.12:
         options["max_iter"] = int(rng.choice([0, 1, 2, 5, 10]))
     route = str(rng.choice(["direct", "warm", "far", "path"], p=[0.8, 0.08, 0.06, 0.06]))
+    if constrained:
+        terms |= _limits(rng, loss, A, y, terms)
     return Table(loss, kinds, container, A, y, terms, options, route)
 
 
@@ -116,6 +141,10 @@ def solve(table: Table) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", adaagm_fast.ConvergenceWarning)
         l2 = table.terms["l2"]
+        if table.route == "path" and "l1" in table.terms:
+            objective = adaagm_fast.Objective(A, table.y, loss.argument, **table.terms)
+            values = [factor * table.terms["l1"] for factor in (30.0, 3.0, 1.0)]
+            return objective.path(l1_values=values, **options)[-1]
         if table.route == "path" and np.ndim(l2) == 0:
             objective = adaagm_fast.Objective(A, table.y, loss.argument, **table.terms)
             return objective.path([100 * l2 + 1e-3, 10 * l2 + 1e-4, l2], **options)[-1]

@@ -15,8 +15,8 @@ from asv_benchmarks.campaign.tables import draw, solve
 Trial = tuple[str, str, dict[str, str]]  # the table's description, the status, and the findings
 
 
-def trial(seed: int, losses: Sequence[str], size: str) -> Trial:
-    table = draw(seed, losses[seed % len(losses)], size)
+def trial(seed: int, losses: Sequence[str], size: str, constrained: bool) -> Trial:
+    table = draw(seed, losses[seed % len(losses)], size, constrained)
     try:
         result = solve(table)
     except Exception as error:
@@ -24,8 +24,10 @@ def trial(seed: int, losses: Sequence[str], size: str) -> Trial:
     return f"{seed} {table}", result.status.name, judge(table, result)
 
 
-def trials(seeds: range, losses: Sequence[str], size: str, processes: int) -> Iterator[Trial]:
-    run = functools.partial(trial, losses=losses, size=size)
+def trials(
+    seeds: range, losses: Sequence[str], size: str, processes: int, constrained: bool = False
+) -> Iterator[Trial]:
+    run = functools.partial(trial, losses=losses, size=size, constrained=constrained)
     if processes == 1:
         with threadpool_limits(1):
             yield from map(run, seeds)

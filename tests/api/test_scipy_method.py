@@ -53,8 +53,7 @@ def test_a_callback_can_ask_for_a_result_and_stop():
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("bounds", [(0, 1)] * 4),
-        ("bounds", scipy.optimize.Bounds(0, 1)),
+        ("bounds", [0, 1]),
         ("constraints", {"type": "eq", "fun": np.sum}),
         ("constraints", [scipy.optimize.LinearConstraint(np.ones(4), 0, 1)]),
         ("jac", None),

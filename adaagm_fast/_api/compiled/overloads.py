@@ -33,7 +33,7 @@ def _with_signature(public: Any, body: Callable[..., Any]) -> Any:
     """
     parameters = inspect.signature(public).parameters.values()
     names = [p.name for p in parameters]
-    passed = [name for name in names if not any(name in record._fields for record in KINDS)]
+    passed = [name for name in names if not any(name in fields for fields in KINDS.values())]
     for record in Terms, Limits, Options:
         fields = (n if n in names else repr(value) for n, value in record()._asdict().items())
         if record.__name__.lower() in inspect.signature(body).parameters:
