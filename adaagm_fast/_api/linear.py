@@ -99,7 +99,8 @@ class _Watcher:
 
         if monitor.is_watching:
             values = search.outputs[points(search.run).old_slot]
-            scale = user_value(model.origin, values) / values.sum() if values.sum() else 1.0
+            is_usable = 0.0 < abs(values.sum()) < math.inf
+            scale = user_value(model.origin, values) / values.sum() if is_usable else 1.0
             monitor.observe(search.run, search.norm, point, scale)
         return monitor.until()
 
