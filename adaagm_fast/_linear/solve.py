@@ -9,7 +9,7 @@ from adaagm_fast._compile.jit import portable
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, retreats, unsettle
 from adaagm_fast._linear.iterations import iterate
-from adaagm_fast._linear.yardstick import renews_yardstick
+from adaagm_fast._linear.yardstick import excuse_overflow, renews_yardstick
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, RUNNING
 from adaagm_fast._method.stopping import end_run
@@ -32,6 +32,7 @@ def advance(
     status = progress(search.run).status
     if status == RUNNING:
         kind = iterate(model, search, metrics.active, until)
+        excuse_overflow(model, search)
         if kind == KEEP or retreats(model, search):
             return metrics
         return rebuild(model, search, metrics, kind, deadline)

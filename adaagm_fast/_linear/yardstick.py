@@ -1,4 +1,4 @@
-"""A new yardstick for a run that has left its null model far behind.
+"""What a log link needs of the stop rule: above all, a new yardstick once the first is far behind.
 
 Without an intercept the null model predicts a mean of 1, whatever the targets' units. With a log
 link it can then be a trillion times worse than any sensible fit, and errors that are small beside
@@ -17,6 +17,8 @@ from adaagm_fast._losses.interface import FALLING, NO_SLOT, RISING
 from adaagm_fast._losses.registry import has_log_link
 from adaagm_fast._method.epochs import note_stricter_norm, start_over
 from adaagm_fast._method.state import points, progress
+from adaagm_fast._method.status import NOT_FINITE, ROUNDING
+from adaagm_fast._method.stopping import end_run
 from adaagm_fast._model.model import Model
 from adaagm_fast._model.search import NULL_VALUE, REFERENCE, Search
 
@@ -38,6 +40,14 @@ def _tighten(search: Search, sums: Array) -> bool:
     copy(run.best_x, run.x)
     start_over(run, progress(run).target)
     return True
+
+
+@portable
+def excuse_overflow(model: Model, search: Search) -> None:
+    """An exponential's trial steps overflow now and then. They are not to blame for a stall."""
+    is_blamed = progress(search.run).status == NOT_FINITE and has_log_link(model.shape.loss)
+    if is_blamed and points(search.run).best_optimality < math.inf:
+        end_run(search.run, ROUNDING)
 
 
 @portable

@@ -6,7 +6,18 @@ import math
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Lanes, load, magnitude, splat, store, total, where
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Lanes,
+    first_lanes,
+    load,
+    magnitude,
+    splat,
+    store,
+    total,
+    where,
+)
+from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._losses.interface import (
     DUAL,
     NO_SLOT,
@@ -26,7 +37,9 @@ from adaagm_fast._losses.interface import (
 # cannot turn its slope round.
 _TAPER = 1e-2
 _ROUNDING = 1e-13  # of a shortfall: a slope that passes 0 by less has only reached it
-_FADING = 3.0  # how fast a metric forgets a row as it moves past the hinge
+# A metric forgets a row that is past the hinge by more than so many mean shortfalls. Where classes
+# are separable those shrink with the penalty, which the far rows would otherwise swamp.
+_REACH, _MOST_REACH = 300.0, 1.0
 
 
 @inlined
@@ -56,13 +69,19 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
 
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
-    z, share = rows.predictions[point.slot], bounding_share(point.purpose)
+    z, share, shortfalls = rows.predictions[point.slot], bounding_share(point.purpose), splat(0.0)
     for i in range(0, block.count, WIDTH):
         missing = 1.0 - load(rows.target, block.start + i) * load(z, block.start + i)
+        store(block.slope, i, missing)
+        shortfalls += where(first_lanes(block.count - i), where(missing > 0.0, missing, 0.0), 0.0)
+    reach = smaller(_MOST_REACH, _REACH * total(shortfalls) / block.count + _ROUNDING)
+    for i in range(0, block.count, WIDTH):
+        missing = load(block.slope, i)
         if point.purpose == DUAL:
             part = where(missing > _TAPER, 1.0, where(missing > 0.0, missing / _TAPER, 0.0))
         else:
-            part = where(missing > 0.0, 1.0, share / (1.0 - _FADING * missing))
+            nearness = reach / (reach - missing)
+            part = where(missing > 0.0, 1.0, share * nearness * nearness)
         store(block.slope, i, 2.0 * part)
 
 

@@ -83,6 +83,7 @@ def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
     return not (is_too_high or problem.weight @ (sizes > median + room) > half)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # in the branch of a loss that a row does not take
 def judge(table: Table, result: Any) -> dict[str, str]:
     """The faults and remarks that the result earns, each with its evidence."""
     tol, pairs = table.options.get("tol", 1e-6), _problems(table, result)
