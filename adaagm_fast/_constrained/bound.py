@@ -11,18 +11,22 @@ from adaagm_fast._certificate.separation import LOOSE, TIGHT, moves_nothing
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import WIDTH, Array, at, put
-from adaagm_fast._compile.vectors import add_multiple, dot, is_finite, length
+from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, length
 from adaagm_fast._constrained.active_set import changes_face, moved, next_edge
+from adaagm_fast._constrained.dependence import OVERSHOOT_PART, settle_movers
 from adaagm_fast._constrained.duality import (
     FREE,
+    MOVES,
+    SLIDE,
+    SLOPES,
+    STEP,
     STILL,
     add_movers,
     choose_movers,
     penalty_gap,
-    settle_movers,
     wanted_slope,
 )
-from adaagm_fast._constrained.stage import Stage
+from adaagm_fast._constrained.stage import Stage, ledger
 from adaagm_fast._kernels.directions import hessian_product
 from adaagm_fast._kernels.gram import LEFT_OUT
 from adaagm_fast._losses.interface import DUAL, NEAR, OVERSHOOT, VALUE
@@ -36,18 +40,18 @@ from adaagm_fast._metrics.metric import ABSENT, DIAGONAL, UNRESOLVED, Metric, no
 from adaagm_fast._metrics.weak_directions import exact_factor
 from adaagm_fast._model.model import Model
 
-MOVES, STEP, SLOPES = range(3)  # the rows of `Attempt.vectors`
-
+_NEARLY = 1.0 - 10.0 * OVERSHOOT_PART  # edges this close to the first are reached with it
 _MOST_CHANGES = 8  # of the movers, in one attempt
 
 
 class Attempt(NamedTuple):
     gaps: Array  # for each problem; infinite where nothing is known
     promised: Array  # the decrease that the step promises each
-    vectors: Array  # how each unknown moves; Newton's step; and the slopes that it leaves
+    vectors: Array  # see duality.py
     metric: Metric  # the factor of the last problems; a diagonal if there is none
     is_infeasible: bool  # the dual point would leave the loss's domain
     is_weak: bool  # some direction has so little curvature that rounding could hide separation
+    slides: bool  # the step is not Newton's, but one that changes no prediction
 
 
 @kernel
@@ -84,7 +88,7 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
     recipe = Recipe(
         place, int(points(search.run).best_slot), purpose, coupled, float(shape.rows), False
     )
-    sums, copies = no_sums(), marks.size // span
+    sums, copies, slides = no_sums(), marks.size // span, False
     for k in range(problems):
         c, first, last = k % copies, k * span, (k + 1) * span
         if c == 0:
@@ -94,7 +98,7 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
                 metric = exact_factor(model, recipe, sums, diagonal, deadline)
         old.gaps[k], old.promised[k], step = math.inf, 0.0, vectors[STEP][first:last]
         if metric.kind == DIAGONAL:
-            return Attempt(old.gaps, old.promised, vectors, metric, False, False)
+            return Attempt(old.gaps, old.promised, vectors, metric, False, False, False)
         _set_pulls(stage, first, last, vectors)
         apply_factor(metric, c, step)
         old.promised[k] = 0.5 * abs(dot(step, metric.factors.given))
@@ -104,7 +108,10 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
         slopes, value = vectors[SLOPES][first:last], abs(problem_sum(shape, best_values(search), k))
         add_multiple(stage.face[BEST][first:last], -1.0, product, slopes)
         scale = value if is_non_negative(shape.loss) else null_scale(search, shape, k)
-        settle_movers(stage, metric, c, first, model.l2, math.sqrt(2.0 * scale), vectors)
+        gain = settle_movers(stage, metric, first, model.l2, math.sqrt(2.0 * scale), vectors)
+        if gain > old.promised[k]:
+            old.promised[k], slides = gain, True
+            copy(vectors[SLIDE][first:last], step)
         # Shrinking the dual point towards 0, whose value is at least 0, costs that part.
         rows = abs(totals[0, VALUE]) + math.sqrt(totals[0, OVERSHOOT]) * value
         is_infeasible, null = is_infeasible or not is_finite(rows), metric.weak.null[c]
@@ -113,7 +120,9 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
             is_weak, is_lost = True, is_lost or not moves_nothing(model, search, null, c, LOOSE)
         if is_finite(rows) and not is_lost:
             old.gaps[k] = SLACK * (rows + penalty_gap(stage, shape, model.l2, k, slopes, 0.0))
-    return Attempt(old.gaps, old.promised, vectors, metric, bool(is_infeasible), bool(is_weak))
+    return Attempt(
+        old.gaps, old.promised, vectors, metric, bool(is_infeasible), bool(is_weak), slides
+    )
 
 
 @kernel
@@ -137,10 +146,16 @@ def attempt_bound(
     model: Model, stage: Stage, all_free: bool, allowed: Array, deadline: float
 ) -> Attempt:
     """Movers are added until the gap is small enough, or the step shows a decrease to be had."""
-    vectors, gaps = zeros((3, stage.proposal.size)), empty(len(allowed))
+    vectors, gaps = zeros((SLIDE + 1, stage.proposal.size)), empty(len(allowed))
     choose_movers(stage, model.shape, model.l2, all_free, vectors[MOVES])
     tried = Attempt(
-        gaps, zeros(len(gaps)), vectors, diagonal_metric(stage.scale, stage.scale), False, False
+        gaps,
+        zeros(len(gaps)),
+        vectors,
+        diagonal_metric(stage.scale, stage.scale),
+        False,
+        False,
+        False,
     )
     for _ in range(_MOST_CHANGES):
         _fill_gaps(gaps)
@@ -160,9 +175,11 @@ def attempt_bound(
 @portable
 def as_metric(model: Model, stage: Stage, tried: Attempt, deadline: float) -> Attempt:
     """The dual weights are no Hessian for a loss with linear stretches."""
-    if is_quadratic(model.shape.loss) or couples_outputs(model.shape.loss):
+    if tried.slides or is_quadratic(model.shape.loss) or couples_outputs(model.shape.loss):
         return tried
-    return _by_factor(model, stage, tried, NEAR, deadline)
+    return (
+        tried if ledger(stage).purpose == DUAL else _by_factor(model, stage, tried, NEAR, deadline)
+    )
 
 
 @kernel
@@ -174,7 +191,7 @@ def propose_step(stage: Stage, tried: Attempt, longest: float) -> bool:
         length, first = longest, -1
         for j in range(origin, origin + span):
             reach = (x[j] - next_edge(face, j, x[j], -steps[j])) / steps[j] if steps[j] else 0.0
-            length, first = (reach, j) if 0.0 < reach < length else (length, first)
+            length, first = (reach, j) if 0.0 < reach < length * _NEARLY else (length, first)
         for j in range(origin, origin + span):
             stage.proposal[j] = moved(face, j, x[j], -length * steps[j])
             if j == first:

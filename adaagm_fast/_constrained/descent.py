@@ -10,11 +10,13 @@ from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import driver, kernel, portable
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, load, magnitude, splat, store, total, where
-from adaagm_fast._compile.vectors import copy, is_finite, larger, smaller
+from adaagm_fast._compile.simd import WIDTH, Array, load, splat, store, total, where
+from adaagm_fast._compile.vectors import copy, smaller
 from adaagm_fast._constrained.hessian import apply_hessian, new_hessian, no_hessian, propose
+from adaagm_fast._constrained.jump import jumps
 from adaagm_fast._constrained.ledger import (
     hessian_cost,
+    is_blind,
     is_cheap,
     note_hessian,
     wants_first_hessian,
@@ -29,34 +31,24 @@ from adaagm_fast._constrained.stage import (
     take_in,
     with_hessian,
 )
-from adaagm_fast._losses.interface import ALL_OUTPUTS, BREGMAN, FAR, NEAR, VALUE, Point
+from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, NEAR, Point
 from adaagm_fast._losses.registry import couples_outputs, is_quadratic, is_regression
-from adaagm_fast._method.epochs import move, note_jump, note_new_diagonal, note_new_factor
+from adaagm_fast._method.epochs import move, note_new_diagonal, note_new_factor
 from adaagm_fast._method.faces import (
-    BEST,
-    L1,
-    LOWER,
-    NEWEST,
-    UPPER,
-    clip,
     drag,
     has_room,
     intercept_pull,
-    row_lanes,
     stay_on_face,
 )
 from adaagm_fast._method.state import EPOCH_STEPS, epoch, points, progress
 from adaagm_fast._method.status import CONVERGED, RUNNING
-from adaagm_fast._method.stopping import count_evaluation, end_run
+from adaagm_fast._method.stopping import end_run
 from adaagm_fast._metrics.cholesky import apply_factor
 from adaagm_fast._metrics.diagonal import from_moments, moments_at
 from adaagm_fast._metrics.hessian_sums import Recipe, all_heavy
 from adaagm_fast._metrics.metric import Metric
-from adaagm_fast._model.model import PRODUCTS, Model, Shape
+from adaagm_fast._model.model import PRODUCTS, Model
 
-_SUFFICIENT = 1e-4  # of the decrease that a jump promises
-_VALUE_NOISE = 1e-14
-_MOST_TRIES, _LEAST_SHRINK = 100, 0.05
 _MOST_UNKNOWNS = 2800  # a Hessian's three squares then fit the memory that any solve may have
 _USED_UP = 0.95  # of the optimality: when so much lies outside its columns, a Hessian is renewed
 _REVIEW, _RENEWAL = 2 * EPOCH_STEPS, 8 * EPOCH_STEPS  # evaluations in a diagonal metric
@@ -109,67 +101,9 @@ def iterate(model: Model, stage: Stage, exact: Metric, until: float) -> None:
         stay_on_face(run, stage.search.norm, stage.face)
         measure_stage(model, stage, int(points(run).old_slot))
         take_in(stage, model.shape, model.totals)
+        ledger(stage).was_shortened |= epoch(run).backtracks > 1
         if until < math.inf and seconds() >= until:
             break
-
-
-@kernel
-def _place_trial(stage: Stage, length: float) -> None:
-    run = stage.search.run
-    copy(run.best_x, run.last_x)
-    for j in range(0, run.x.size, WIDTH):
-        x, end = load(run.best_x, j), load(stage.proposal, j)
-        store(run.x, j, end if length == 1.0 else x + length * (end - x))
-    clip(stage.search.norm, stage.face[LOWER], stage.face[UPPER], run.x)
-
-
-@kernel
-def _linear_change(stage: Stage, row: int) -> float:
-    """From the best point to `run.x`: of the L1 penalty, and along the gradient in that row."""
-    run, change = stage.search.run, splat(0.0)
-    for j in range(0, run.x.size, WIDTH):
-        old, new = load(run.best_x, j), load(run.x, j)
-        penalty = row_lanes(stage.face, L1, j) * (magnitude(new) - magnitude(old))
-        change += row_lanes(stage.face, row, j) * (new - old) + penalty
-    return total(change)
-
-
-@kernel
-def _shortening(stage: Stage, shape: Shape, totals: Array, may_rise: float) -> float:
-    """1 if the trial is good enough, 0 if no shorter one can be, and otherwise the factor."""
-    promised, rise, value = _linear_change(stage, BEST), _linear_change(stage, NEWEST), 0.0
-    for k in range(shape.outputs):
-        value += totals[k, VALUE]
-        rise -= 0.0 if is_quadratic(shape.loss) else totals[k, BREGMAN]
-    rise = 0.5 * (rise + promised) if is_quadratic(shape.loss) else rise
-    best = points(stage.search.run).best_value
-    # Far up an exponential, the terms of the rise cancel.
-    rise = rise if value - best <= abs(best) + abs(promised) else value - best
-    if rise <= _SUFFICIENT * promised + may_rise * abs(best) and is_finite(rise):
-        return 1.0
-    if not -promised > _VALUE_NOISE * abs(best):
-        return 0.0
-    guess = 0.5 * promised / (promised - rise)
-    return smaller(guess, 0.5) if guess > _LEAST_SHRINK else _LEAST_SHRINK
-
-
-@driver()
-def jumps(model: Model, stage: Stage, may_rise: float) -> bool:
-    """Go to the proposal, or as far towards it as lowers the value, and start an epoch there."""
-    run, length = stage.search.run, 1.0
-    for _ in range(_MOST_TRIES):
-        _place_trial(stage, length)
-        measure_stage(model, stage, int(points(run).best_slot))
-        factor = _shortening(stage, model.shape, model.totals, larger(may_rise, _VALUE_NOISE))
-        if factor == 1.0:
-            note_jump(run)
-            take_in(stage, model.shape, model.totals)
-            return True
-        count_evaluation(run)
-        length *= factor
-        if length == 0.0:
-            break
-    return False
 
 
 @kernel
@@ -211,7 +145,9 @@ def _with_wanted_hessian(model: Model, stage: Stage, deadline: float) -> Stage:
     if count < shape.columns:
         place_best(scores, count, place)
     # A regression's first residuals are mostly signal, and say little of which rows are outliers.
-    purpose = FAR if is_regression(shape.loss) and progress(run).nit == 0 else NEAR
+    purpose = (
+        FAR if is_regression(shape.loss) and progress(run).nit == 0 else int(ledger(stage).purpose)
+    )
     recipe = Recipe(
         place,
         int(points(run).best_slot),
@@ -237,7 +173,8 @@ def _review(model: Model, given: Stage, deadline: float) -> Stage:
         stage.hessian,
         problem_count(model.shape),
     )
-    had_factor, is_another = a.has_factor, False
+    had_factor, is_another, was_shortened = a.has_factor, False, a.was_shortened
+    a.was_shortened = False
     a.has_factor, a.review_at = len(hessian.uppers) == problems, progress(run).nfev + 1
     if hessian.positions.size:
         copy(run.best_x, stage.proposal)
@@ -246,7 +183,8 @@ def _review(model: Model, given: Stage, deadline: float) -> Stage:
                 hessian, problem, stage.face, stage.search.norm, run.best_x, stage.proposal
             )
             is_another, a.work = is_another or differs, a.work + work
-        if is_another or not a.has_factor:
+        # An epoch that was shortened has met a wall, which only a line search gets near.
+        if is_another or not a.has_factor or was_shortened:
             note_new_factor(run, 0, is_quadratic(model.shape.loss) and a.has_factor)
             if jumps(model, stage, 0.0):
                 a.review_at = 0
@@ -273,7 +211,7 @@ def descend(model: Model, stage: Stage, exact: Metric, until: float, deadline: f
     """The next piece of a running stage's work."""
     if not is_due(stage):
         iterate(model, stage, exact, until)
-    elif ledger(stage).resolving:
+    elif ledger(stage).resolving or (stage.columns.size == 0 and is_blind(stage.ledger)):
         end_run(stage.search.run, CONVERGED)  # for the verdict to judge
     else:
         return _review(model, stage, deadline)

@@ -30,15 +30,15 @@ from adaagm_fast._constrained.hessian import ANCHOR_POINT
 from adaagm_fast._constrained.stage import Stage
 from adaagm_fast._losses.registry import is_non_negative, is_quadratic
 from adaagm_fast._method.faces import BEST, L1, LOWER, UPPER, drag, intercept_pull, optimal_slopes
-from adaagm_fast._metrics.metric import Metric
 from adaagm_fast._model.model import Shape
 
 # How an unknown moves the dual point: not at all; or as one that may fall, rise, or do both.
 STILL, FALLING, RISING, FREE = 0.0, -1.0, 1.0, 2.0
+# An attempt's vectors: that; Newton's step; the slopes that it leaves; and a step along dependence.
+MOVES, STEP, SLOPES, SLIDE = range(4)
 
 _SUMS_ROUNDING = 4e-15  # in a Hessian's entry, of the product of its columns' lengths
 _VALUE_ACCURACY = 1e-10  # that is asked of a value which no pass has confirmed
-_DEPENDENT = 1e-10  # of the terms in a dependent column's slope: what its factor's rounding leaves
 
 
 @inlined
@@ -87,7 +87,7 @@ def penalty_gap(
             first, first + WIDTH if any_lane(where(inside > 0.0, 0.0, 1.0) > 0.0) else 0
         ):
             j, l1 = origin + i, face[L1, origin + i]
-            if at(stage.search.norm.weight, j) == 0.0 or i % l2.size == shape.columns:
+            if at(stage.search.norm.weight, j) == 0.0:
                 continue
             for side in range(-1, 2 if error else 0, 2):
                 slope = slopes[i] + (side * error * at(stage.sizes, i) if error else 0.0)
@@ -127,6 +127,7 @@ def estimate_gaps(stage: Stage, shape: Shape, l2: Array, gaps: Array) -> None:
         pull = intercept_pull(norm, gradient, k * l2.size)
         for j in range(k * l2.size, (k + 1) * l2.size, WIDTH):
             store(slopes, j, load(gradient, j) - drag(norm, pull, j))
+        slopes[k * l2.size + shape.columns] = 0.0
         gaps[k % len(gaps)] += (
             0.5 * pull * stage.null_scale[k % len(stage.scale), shape.columns] * pull
         )
@@ -185,26 +186,3 @@ def add_movers(
         ):
             moves[j], count = RISING if slopes[j] < least else FALLING, count + 1
     return count
-
-
-@kernel
-def settle_movers(
-    stage: Stage, metric: Metric, c: int, origin: int, l2: Array, scale: float, vectors: Array
-) -> None:
-    """Give the movers the slopes that the factor has solved for. `vectors`: moves, step, slopes.
-
-    A column that depends on the others gets its own only if theirs imply it, but for rounding.
-    """
-    moves, step, slopes = vectors
-    f, terms = metric.factors, scale
-    for i in range(f.given.size):
-        terms += abs(step[origin + i]) * at(stage.sizes, (origin + i) % stage.sizes.size)
-    for i in range(f.given.size):
-        j = origin + i
-        if moves[j] != STILL:
-            wanted = wanted_slope(stage, j, moves[j]) + l2[i % l2.size] * step[j]
-            is_solved = f.pivots[c, i] > 0.0 or metric.weak.leads[c, i] > 0.0
-            if is_solved or abs(slopes[j] - wanted) <= _DEPENDENT * terms * at(
-                stage.sizes, j % stage.sizes.size
-            ):
-                slopes[j] = wanted

@@ -10,6 +10,7 @@ from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._losses.interface import DUAL, NEAR
 from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.state import Run, points, progress
 from adaagm_fast._metrics.costs import NEGLIGIBLE, pass_cost
@@ -19,6 +20,7 @@ from adaagm_fast._model.model import Shape
 _VECTOR_ENTRY = 12.0  # nanoseconds for each unknown in a step on a face
 _FEW_STEPS = 12.0  # a Hessian that costs no more is built at once
 _FACTORS = 4.0  # finding a face takes about as long as factoring it this many times
+_CLEAR_GAIN, _PATIENCE = 0.2, 10  # in the optimality, within so many Hessians
 _LEAST_RATE = 1e-3  # the logarithm of a gain that counts as none
 
 
@@ -29,11 +31,14 @@ class Ledger:
     work: float
     marked_work: float  # when the solve began, or the newest Hessian was built
     marked_optimality: float
+    milestone: float  # the optimality when a Hessian last brought a clear gain
     credit: float  # what doing without a Hessian has been seen to cost
     judged_value: float  # the best value at the last failed proof
     solves: int  # those left on a path
     review_at: int  # the count of evaluations after which the plan is next consulted
     renew_at: int  # and the diagonal is next measured
+    idle_hessians: int  # since that milestone
+    purpose: int  # of the next Hessian: NEAR or DUAL
     sharpenings: int  # times that a first-order bound has lowered the target
     rounds: int  # failed proofs
     futile_rounds: int  # of these, the latest that gained nothing
@@ -41,6 +46,7 @@ class Ledger:
     is_complete: bool  # it left out no column that asked to come in
     stays_whole: bool  # no working set is worth gathering
     has_factor: bool  # the epochs' metric is the face's Hessian
+    was_shortened: bool  # a first step, more than once, since the last review
     resolving: bool  # it is the exact factor of a failed proof
 
 
@@ -66,6 +72,7 @@ def open_accounts(record: Array, solves: int) -> None:
     a.work = a.marked_work = 0.0
     a.marked_optimality, a.judged_value, a.solves = 1.0, math.inf, solves
     a.review_at = a.renew_at = a.sharpenings = a.rounds = a.futile_rounds = 0
+    a.milestone, a.idle_hessians, a.purpose = math.inf, 0, NEAR
     a.on_part = a.stays_whole = a.resolving = False
 
 
@@ -121,7 +128,24 @@ def wants_new_hessian(record: Array, run: Run, cost: float) -> bool:
 
 
 @kernel
-def note_hessian(record: Array, run: Run, cost: float) -> None:
+def is_blind(record: Array) -> bool:
+    """Whether Hessians bring little, after a failed proof has cast doubt on them."""
     a = accounts(record)
+    found = a.rounds > 0 and a.idle_hessians == _PATIENCE
+    a.idle_hessians += found
+    return found
+
+
+@kernel
+def note_hessian(record: Array, run: Run, cost: float) -> None:
+    """Where Hessians bring little, the other view of the loss's linear stretches is tried.
+
+    A metric gives them some curvature, and a dual point hardly any.
+    """
+    a, optimality = accounts(record), points(run).best_optimality
+    a.idle_hessians += 1
+    if optimality < _CLEAR_GAIN * a.milestone or a.idle_hessians > _PATIENCE:
+        a.purpose = a.purpose if a.idle_hessians <= _PATIENCE else NEAR + DUAL - a.purpose
+        a.milestone, a.idle_hessians = optimality, 0
     a.work += cost
     a.marked_work, a.marked_optimality = a.work, points(run).best_optimality

@@ -13,14 +13,15 @@ from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, larger, smaller
-from adaagm_fast._constrained.bound import STEP, Attempt, as_metric, attempt_bound, propose_step
-from adaagm_fast._constrained.descent import jumps
+from adaagm_fast._constrained.bound import Attempt, as_metric, attempt_bound, propose_step
 from adaagm_fast._constrained.duality import (
+    STEP,
     anchor_distance,
     choose_movers,
     estimate_gaps,
     is_estimate_a_proof,
 )
+from adaagm_fast._constrained.jump import jumps
 from adaagm_fast._constrained.runaway import runs_away
 from adaagm_fast._constrained.stage import Stage, anchor_at_best, ledger, start_by_pass
 from adaagm_fast._losses.registry import (
@@ -100,12 +101,12 @@ def _fail(search: Search) -> None:
 
 
 @kernel
-def _accept(stage: Stage) -> None:
+def _accept(stage: Stage, allowed: float) -> None:
     """The gap is small enough, or cannot be known."""
     search = stage.search
     if points(search.run).best_optimality <= search.tol:
         finalise(search, CONVERGED)
-    elif _is_over(search.run):
+    elif _is_over(search.run) or _is_futile(stage, allowed, False):
         _fail(search)
     else:
         _go_on(stage, search.tol)
@@ -154,7 +155,7 @@ def _resolve(
     A step that moves only faded rows is lengthened: see `leaps` in the certificate.
     """
     a, run = ledger(stage), stage.search.run
-    step = tried if is_leaping else as_metric(model, stage, tried, deadline)
+    step = tried if is_leaping or a.rounds % 2 else as_metric(model, stage, tried, deadline)
     longest = 2.0 ** (_LEAPS - 1 - a.rounds % _LEAPS) if is_leaping else 1.0
     if step.metric.kind == DIAGONAL:
         return step.metric
@@ -163,9 +164,9 @@ def _resolve(
     reopen(run, 0.0)
     note_new_factor(run, 0, is_quadratic(model.shape.loss))
     a.resolving, a.review_at = True, progress(run).nfev + _RESOLVING_STEPS
-    if is_another or is_leaping or not has_metric:
+    if is_another or is_leaping or step.slides or a.rounds > 2 or not has_metric:
         jumps(model, stage, 4.0**_LEAPS * _FLAT if is_leaping else 0.0)
-        a.review_at = progress(run).nfev + _RESOLVING_STEPS if is_leaping and has_metric else 0
+        a.review_at = progress(run).nfev + _RESOLVING_STEPS if has_metric and not is_another else 0
     return step.metric
 
 
@@ -184,8 +185,10 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
     too_large, gaps, allowed = _estimate(stage, shape, model.l2, table), table[0], table[1]
     is_proof = is_estimate_a_proof(shape)
     note_gap(search, user_value(model.origin, gaps) if is_proof else math.inf)
-    if is_proof and too_large <= 1.0:
-        _accept(stage)
+    is_stuck = (has_stalled(run) or a.rounds > 1) and points(run).best_optimality > search.tol
+    is_stuck = is_stuck and not is_out_of_iterations(run)
+    if is_proof and too_large <= 1.0 and not is_stuck:
+        _accept(stage, allowed[0])
         return exact
     if _has_left_anchor(stage, shape):
         status = int(progress(run).status)
@@ -202,13 +205,19 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
     is_needed = a.rounds > 0 or _is_over(run) or 1.0 < too_large < math.inf
     all_free = cost < math.inf and (is_needed or cost <= 2.0 * least_cost + NEGLIGIBLE)
     tried = Attempt(
-        gaps, gaps, zeros((3, run.x.size if least_cost == math.inf else 0)), exact, False, False
+        gaps,
+        gaps,
+        zeros((3, run.x.size if least_cost == math.inf else 0)),
+        exact,
+        False,
+        False,
+        False,
     )
     if least_cost < math.inf:
         tried, is_proof = attempt_bound(model, stage, bool(all_free), allowed, deadline), True
         a.work += cost if all_free else least_cost
     is_doubtful = not is_proof or tried.is_weak or excess(tried.gaps, allowed) == math.inf
-    is_early = points(run).best_optimality > _FADED and not _is_over(run)
+    is_early = points(run).best_optimality > _FADED and not _is_over(run) and a.rounds == 0
     may_run_away = may_lack_minimiser(shape.loss) and is_doubtful
     if may_run_away and is_early:
         _go_on(stage, _TIGHTENING * points(run).best_optimality)
@@ -226,8 +235,12 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
     )
     is_flat = excess(tried.promised, allowed) * allowed[0] <= _FLAT * abs(points(run).best_value)
     is_leaping = tried.is_infeasible and may_lack_minimiser(shape.loss) and is_flat
-    if too_large <= 1.0:
-        _accept(stage)
+    if too_large <= 1.0 and not (
+        is_stuck and all_free and not _is_futile(stage, allowed[0], False)
+    ):
+        _accept(stage, allowed[0])
+    elif too_large <= 1.0:
+        return _resolve(model, stage, tried, False, deadline)
     elif deadline < math.inf and seconds() > deadline:
         finalise(search, MAX_TIME)
     elif is_out_of_iterations(run):
@@ -242,7 +255,7 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
             _fail(search)
         else:
             note_gap(search, math.inf)
-            _accept(stage)
+            _accept(stage, allowed[0])
     elif all_free and (tried.is_infeasible or excess(tried.promised, allowed) > 0.1):
         return _resolve(model, stage, tried, bool(is_leaping), deadline)
     elif not has_stalled(run) and (all_free or cost == math.inf or cost > a.work):

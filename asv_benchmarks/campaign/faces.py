@@ -1,4 +1,4 @@
-"""The reference under an L1 penalty and bounds: a plain active-set Newton method, by QR.
+"""The reference under an L1 penalty and bounds: a plain active-set Newton method, by SVD.
 
 It starts from the package's answer, and looks for any way down from there.
 """
@@ -6,7 +6,6 @@ It starts from the package's answer, and looks for any way down from there.
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 
 from asv_benchmarks.campaign.columns import Array
 from asv_benchmarks.campaign.reference import (
@@ -18,7 +17,7 @@ from asv_benchmarks.campaign.reference import (
 )
 
 _MAX_STEPS = 300
-_RIDGE = 1e-13  # of each column's length, so that dependent ones have a step
+_DEPENDENT = 1e-12  # a singular value, with each column of length 1
 
 
 def _slopes(problem: Problem, x: Array) -> Array:
@@ -31,18 +30,23 @@ def _root_of_hessian(problem: Problem, x: Array) -> Array:
     z, outputs = problem.predictions(x).astype(float), x.shape[1]
     roots = np.sqrt(problem.weight)[:, None, None] * problem.loss.root(z, problem.y, problem.delta)
     rows = (problem.A[:, None, :, None] * roots[:, :, None]).reshape(-1, x.size)
-    lengths = np.linalg.norm(rows, axis=0)
-    ridge = np.sqrt(np.repeat(problem.l2, outputs)) + _RIDGE * np.where(lengths, lengths, 1.0)
+    ridge = np.sqrt(np.repeat(problem.l2, outputs)) + 1e-150  # so that no column has length 0
     return np.vstack([rows, np.diag(ridge)])
 
 
-def _newton_step(root: Array, pulls: Array, free: Array) -> Array:
-    step = np.zeros(len(pulls))
+def _newton_step(root: Array, gradient: Array, wanted: Array, free: Array) -> Array:
+    """Along dependent columns the losses stay as they are, and only the L1 penalty can fall."""
+    step, lengths = np.zeros(len(free)), np.linalg.norm(root[:, free], axis=0)
     if free.any():
-        R = np.linalg.qr(root[:, free], mode="r")
-        step[free] = -scipy.linalg.cho_solve(
-            (R, False), pulls[free].astype(float), check_finite=False
-        )
+        _, singular, directions = np.linalg.svd(root[:, free] / lengths, full_matrices=False)
+        kept, tilts = singular > _DEPENDENT, wanted[free] / lengths
+        along = directions @ (tilts - gradient[free] / lengths).astype(float)
+        sliding = directions[~kept].T @ (directions[~kept] @ tilts)
+        step[free] = directions[kept].T @ (along[kept] / singular[kept] ** 2) / lengths
+        if np.linalg.norm(sliding) > 1e-3 * np.linalg.norm(tilts):
+            step[free] += (
+                np.where(abs(sliding) > 1e-9 * abs(sliding).max(), sliding, 0) / lengths / 1e-12
+            )
     return step
 
 
@@ -55,13 +59,13 @@ def _descend(problem: Problem, start: Array) -> Array:
         least = np.where(x < upper, np.where(x < 0, l1, -l1), -np.inf)
         most = np.where(x > lower, np.where(x > 0, -l1, l1), np.inf)
         free, wanted = least == most, np.where(least == most, least, 0.0)
-        step = _newton_step(root, gradient - wanted, free)
+        step = _newton_step(root, gradient, wanted, free)
         if (gradient - wanted) @ step > -1e-11 * abs(lowest):  # the face is solved: release one
             after = gradient + root.T @ (root @ step)
             violations = abs(after - after.clip(least, most)) / np.linalg.norm(root, axis=0) * ~free
             if violations[j := violations.argmax()] > 0:
                 free[j], wanted[j] = True, after[j].clip(least[j], most[j])
-                step = _newton_step(root, gradient - wanted, free)
+                step = _newton_step(root, gradient, wanted, free)
         edges = np.where(step > 0, upper, lower)
         edges = np.where((l1 > 0) & (x * edges < 0), 0.0, edges)
         reach = np.where(step != 0, (edges - x) / step, np.inf)
