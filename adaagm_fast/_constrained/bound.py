@@ -41,6 +41,7 @@ from adaagm_fast._metrics.weak_directions import exact_factor
 from adaagm_fast._model.model import Model
 
 _NEARLY = 1.0 - 10.0 * OVERSHOOT_PART  # edges this close to the first are reached with it
+_UNEXPLAINED = 1e3  # times what Newton's step promises: such a gap comes from dependence
 _MOST_CHANGES = 8  # of the movers, in one attempt
 
 
@@ -109,9 +110,6 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
         add_multiple(stage.face[BEST][first:last], -1.0, product, slopes)
         scale = value if is_non_negative(shape.loss) else null_scale(search, shape, k)
         gain = settle_movers(stage, metric, first, model.l2, math.sqrt(2.0 * scale), vectors)
-        if gain > old.promised[k]:
-            old.promised[k], slides = gain, True
-            copy(vectors[SLIDE][first:last], step)
         # Shrinking the dual point towards 0, whose value is at least 0, costs that part.
         rows = abs(totals[0, VALUE]) + math.sqrt(totals[0, OVERSHOOT]) * value
         is_infeasible, null = is_infeasible or not is_finite(rows), metric.weak.null[c]
@@ -120,6 +118,10 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
             is_weak, is_lost = True, is_lost or not moves_nothing(model, search, null, c, LOOSE)
         if is_finite(rows) and not is_lost:
             old.gaps[k] = SLACK * (rows + penalty_gap(stage, shape, model.l2, k, slopes, 0.0))
+        is_unexplained = is_finite(rows) and old.gaps[k] > _UNEXPLAINED * old.promised[k]
+        if gain > (0.0 if is_unexplained else old.promised[k]):
+            old.promised[k], slides = gain, True
+            copy(vectors[SLIDE][first:last], step)
     return Attempt(
         old.gaps, old.promised, vectors, metric, bool(is_infeasible), bool(is_weak), slides
     )
@@ -162,7 +164,7 @@ def attempt_bound(
         tried = _by_factor(model, stage, tried, DUAL, deadline)
         if excess(gaps, allowed) <= 1.0 or tried.metric.kind == DIAGONAL:
             break
-        if tried.is_infeasible or excess(tried.promised, allowed) > 0.5:
+        if tried.is_infeasible or tried.slides or excess(tried.promised, allowed) > 0.5:
             if not _drop_wrong_movers(vectors):
                 break
         elif not add_movers(

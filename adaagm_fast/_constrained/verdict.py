@@ -46,7 +46,8 @@ _SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and n
 _FADED, _TIGHTENING = 1e-6, 0.03  # down to this optimality, an infeasible dual point is too early
 _MOST_ROUNDS, _MOST_FUTILE = 300, 6
 _RESOLVING_STEPS = 2 * EPOCH_STEPS
-_FLAT, _LEAPS = 1e-10, 5  # as in `_certificate/resumption.py`
+_FLAT = 0.01  # of the allowed gap: a smaller gain is none
+_LEAPS, _MAY_RISE = 5, 1e-9  # as in `_certificate/resumption.py`; and the part of the value risked
 
 
 @inlined
@@ -137,11 +138,11 @@ def _cap_by_value(search: Search, shape: Shape, gaps: Array) -> None:
 
 
 @kernel
-def _is_futile(stage: Stage, allowed: float, is_leaping: bool) -> bool:
+def _is_futile(stage: Stage, allowed: float, is_excused: bool) -> bool:
     """Count a failed proof."""
     a, value = ledger(stage), points(stage.search.run).best_value
-    has_fallen = a.judged_value - value > 0.01 * allowed
-    a.futile_rounds = 0 if has_fallen or is_leaping else a.futile_rounds + 1
+    has_fallen = a.judged_value - value > _FLAT * allowed
+    a.futile_rounds = 0 if has_fallen or is_excused else a.futile_rounds + 1
     a.rounds, a.judged_value = a.rounds + 1, smaller(value, a.judged_value)
     return a.rounds > _MOST_ROUNDS or a.futile_rounds > _MOST_FUTILE
 
@@ -156,7 +157,7 @@ def _resolve(
     """
     a, run = ledger(stage), stage.search.run
     step = tried if is_leaping or a.rounds % 2 else as_metric(model, stage, tried, deadline)
-    longest = 2.0 ** (_LEAPS - 1 - a.rounds % _LEAPS) if is_leaping else 1.0
+    longest = 2.0 ** (_LEAPS - 1 - a.rounds % _LEAPS) if is_leaping and not step.slides else 1.0
     if step.metric.kind == DIAGONAL:
         return step.metric
     has_metric = step.metric.factors.diagonal.size == run.x.size
@@ -165,7 +166,7 @@ def _resolve(
     note_new_factor(run, 0, is_quadratic(model.shape.loss))
     a.resolving, a.review_at = True, progress(run).nfev + _RESOLVING_STEPS
     if is_another or is_leaping or step.slides or a.rounds > 2 or not has_metric:
-        jumps(model, stage, 4.0**_LEAPS * _FLAT if is_leaping else 0.0)
+        jumps(model, stage, _MAY_RISE if is_leaping or step.slides else 0.0)
         a.review_at = progress(run).nfev + _RESOLVING_STEPS if has_metric and not is_another else 0
     return step.metric
 
@@ -233,7 +234,7 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
     note_gap(
         search, user_value(model.origin, tried.gaps) if is_known or too_large <= 1.0 else math.inf
     )
-    is_flat = excess(tried.promised, allowed) * allowed[0] <= _FLAT * abs(points(run).best_value)
+    is_flat = excess(tried.promised, allowed) <= _FLAT
     is_leaping = tried.is_infeasible and may_lack_minimiser(shape.loss) and is_flat
     if too_large <= 1.0 and not (
         is_stuck and all_free and not _is_futile(stage, allowed[0], False)
@@ -246,7 +247,7 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
     elif is_out_of_iterations(run):
         _fail(search)
     elif (
-        _is_futile(stage, allowed[0], bool(is_leaping))
+        _is_futile(stage, allowed[0], bool(is_leaping or tried.slides))
         or least_cost == math.inf
         or (cost == math.inf and has_stalled(run))
     ):
@@ -256,7 +257,9 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
         else:
             note_gap(search, math.inf)
             _accept(stage, allowed[0])
-    elif all_free and (tried.is_infeasible or excess(tried.promised, allowed) > 0.1):
+    elif all_free and (
+        tried.is_infeasible or tried.slides or excess(tried.promised, allowed) > 0.1
+    ):
         return _resolve(model, stage, tried, bool(is_leaping), deadline)
     elif not has_stalled(run) and (all_free or cost == math.inf or cost > a.work):
         _go_on(stage, larger(_MARGIN / too_large, _TIGHTENING**2) * points(run).best_optimality)
