@@ -61,7 +61,7 @@ def new_request(shape: Shape, penalties: Array, options: Options, began: float) 
     if outputs:
         _split_start(options.x0.x.values, options.x0.intercept.values, shape.fit_intercept, given)
     max_time = given_or(options.max_time, math.inf)
-    return Request(settings_of(options), penalties, given, max_time, began)
+    return Request(settings_of(options), penalties, given, max_time, began, False)
 
 
 class _Watcher:
@@ -141,6 +141,8 @@ def solve_path(
         options.x0, shape.columns, shape.outputs, source.is_matrix, shape.fit_intercept
     )
     request = new_request(shape, penalties, options, began)
+    if is_watched(options):
+        request = request._replace(watched=True)
     drivers: Any = drive, drive_compiled
     arguments: tuple[Any, ...] = (request,)
     if constraints is not None:
@@ -148,7 +150,7 @@ def solve_path(
         drivers, arguments = (drive_constrained, drive_constrained_compiled), (request, constraints)
     answers = new_answers(solves, shape.columns, shape.outputs)
     monitors: list[Any] = [None] * solves
-    if type(source) is MemorySource and _is_small(shape) and not is_watched(options):
+    if type(source) is MemorySource and _is_small(shape) and not request.watched:
         fault = drivers[1](source.problem, *arguments, answers)
     else:
         watcher = _Watcher(source, options, 0 if constraints is None else len(constraints.l1))

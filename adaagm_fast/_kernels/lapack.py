@@ -11,10 +11,10 @@ from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.serial_blas import routine
 
-_UPPER, _PLAIN, _TRANSPOSED, _LEFT = map(ord, "UNTL")
+_UPPER, _PLAIN, _TRANSPOSED, _LEFT, _RIGHT = map(ord, "UNTLR")
 
 
-_dsyrk, _dtrsv, _dtrsm = map(routine, ("dsyrk", "dtrsv", "dtrsm"))
+_dsyrk, _dtrsv, _dtrsm, _dtrmm = map(routine, ("dsyrk", "dtrsv", "dtrsm", "dtrmm"))
 _dpotrf, _dpstrf = map(routine, ("dpotrf", "dpstrf"))
 
 
@@ -83,3 +83,19 @@ def cholesky_solve_rows(factor: Array, vectors: Array) -> None:
         return
     _dtrsm((_LEFT, _UPPER, _TRANSPOSED, _PLAIN, size, count, 1.0, factor, size, vectors, stride))
     _dtrsm((_LEFT, _UPPER, _PLAIN, _PLAIN, size, count, 1.0, factor, size, vectors, stride))
+
+
+@kernel
+def cholesky_solve_columns(factor: Array, vectors: Array) -> None:
+    """`cholesky_solve` for each column of a flat table with as many rows as the factor."""
+    size, count = len(factor), vectors.size // len(factor)
+    for form in _PLAIN, _TRANSPOSED:
+        _dtrsm((_RIGHT, _UPPER, form, _PLAIN, count, size, 1.0, factor, size, vectors, count))
+
+
+@kernel
+def cholesky_multiply_columns(factor: Array, vectors: Array) -> None:
+    """The inverse of `cholesky_solve_columns`."""
+    size, count = len(factor), vectors.size // len(factor)
+    for form in _TRANSPOSED, _PLAIN:
+        _dtrmm((_RIGHT, _UPPER, form, _PLAIN, count, size, 1.0, factor, size, vectors, count))

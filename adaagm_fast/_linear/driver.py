@@ -20,6 +20,7 @@ from adaagm_fast._compile.linking import inlined, raise_pending_error
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import Answers, write_answer
+from adaagm_fast._linear.normal_equations import MANY_TARGETS, solve_normal_equations
 from adaagm_fast._linear.null_model import SOUND, UNDERFLOW
 from adaagm_fast._linear.path import carry_over, follow, may_follow, new_trail
 from adaagm_fast._linear.reduction import start_in_row_space, wants_reduction
@@ -31,7 +32,7 @@ from adaagm_fast._method.state import progress
 from adaagm_fast._method.status import MAX_ITER, MAX_TIME, RUNNING
 from adaagm_fast._method.stopping import end_run
 from adaagm_fast._metrics.rebuild import Metrics
-from adaagm_fast._model.model import Model, new_model, set_penalty
+from adaagm_fast._model.model import IN_MEMORY, Model, new_model, set_penalty
 from adaagm_fast._model.problem import Problem, choose_origin
 
 SLICE = 0.05  # seconds: Ctrl-C feels instant, and the looks cost nothing
@@ -43,6 +44,7 @@ class Request(NamedTuple):
     given: tuple[Array, Array]  # the start's coefficients and intercepts; empty if there is none
     max_time: float  # for each solve
     began: float  # the first solve's clock, which also counts the checks of the arguments
+    watched: bool  # every iterate is to be shown, so none is made in other variables
 
 
 @compiled_as(seconds)
@@ -60,6 +62,11 @@ def fresh_model(source: Any, own_units: bool) -> Model:
     return source.model(own_units)
 
 
+@compiled_as(glue(solve_normal_equations))
+def _solves_at_once(source: Any, *arguments: Any) -> bool:
+    return source.shape.access == IN_MEMORY and solve_normal_equations(source.problem, *arguments)
+
+
 def _look_for_signals(next_look: Array, solve: Solve, i: int) -> float:
     """Compiled code's watcher is an array of one time, which is infinite if Ctrl-C must wait."""
     if next_look[0] < math.inf and seconds() >= next_look[0]:
@@ -74,15 +81,15 @@ def look_in(watcher: Any, solve: Any, i: int) -> float:
 
 
 @portable
-def _complete(solve: Solve, settings: Settings, i: int, deadline: float, watcher: Any) -> Metrics:
+def _complete(solve: Solve, request: Request, i: int, deadline: float, watcher: Any) -> Metrics:
     search, metrics, late = solve.search, solve.metrics, False
     s, until = progress(search.run), look_in(watcher, solve, i)
     while not (math.isnan(until) or has_ended(search)):
         if not late and s.status == RUNNING and deadline < math.inf and now() >= deadline:
             interrupt(search.run, search.norm)
             late = True
-        elif wants_reduction(search, solve.model.shape):
-            start_in_row_space(solve.model, search, metrics.sums, settings, deadline)
+        elif not request.watched and wants_reduction(search, solve.model.shape):
+            start_in_row_space(solve.model, search, metrics, request.settings, deadline)
         else:
             until = until if until < deadline else deadline
             metrics = advance(solve.model, search, metrics, until, deadline)
@@ -103,9 +110,7 @@ def _follow_on(
         if onward.fault >= UNDERFLOW:
             break
         solve = follow(onward, request.settings, last, trail)
-        last = Solve(
-            solve.model, solve.search, _complete(solve, request.settings, i, deadline, watcher)
-        )
+        last = Solve(solve.model, solve.search, _complete(solve, request, i, deadline, watcher))
         write_answer(answers, i, solve.model, solve.search)
         i += 1
     return i if has_ended(last.search) else solves
@@ -117,13 +122,17 @@ def drive(data: Any, request: Request, answers: Answers, watcher: Any) -> tuple[
     settings, solves, i = request.settings, len(request.penalties), 0
     while i < solves:
         deadline = (now() if i else request.began) + request.max_time
+        has_many = answers.intercepts.shape[1] >= MANY_TARGETS and not request.watched
+        if has_many and _solves_at_once(data, settings, request.penalties[i], answers, i, deadline):
+            i += 1
+            continue
         model = fresh_model(data, settings.precondition)
         set_penalty(request.penalties[i], model.l2)
         start = prepare(model)
         if start.fault >= UNDERFLOW:
             return start.fault, start.column
         solve = begin(start, settings, request.given, solves - i)
-        metrics = _complete(solve, request.settings, i, deadline, watcher)
+        metrics = _complete(solve, request, i, deadline, watcher)
         write_answer(answers, i, solve.model, solve.search)
         i += 1
         if i < solves:

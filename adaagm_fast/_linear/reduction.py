@@ -24,9 +24,11 @@ from adaagm_fast._method.epochs import start_over
 from adaagm_fast._method.parameters import ESTIMATE, Settings
 from adaagm_fast._method.state import epoch, points, progress
 from adaagm_fast._method.status import RUNNING
+from adaagm_fast._method.stopping import count_as_own
 from adaagm_fast._metrics.metric import LEAST_CURVATURE, ROW_SPACE, Sums
 from adaagm_fast._metrics.plan import note_reduction, plan, plan_row_space
 from adaagm_fast._metrics.rebuild import Metrics, rebuild
+from adaagm_fast._metrics.row_space import has_own_penalty
 from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 from adaagm_fast._model.problem import plain_origin
 from adaagm_fast._model.search import Search
@@ -43,17 +45,9 @@ def wants_reduction(search: Search, shape: Shape) -> bool:
     p, run = plan(search), search.run
     is_due = p.kind == ROW_SPACE and not (p.reduced or p.quadratic or p.unpenalised)
     is_able = progress(run).status == RUNNING and epoch(run).restart and epoch(run).precondition
-    is_far = points(run).best_optimality > _FAR and progress(run).max_iter >= _ITERATIONS
+    is_able &= progress(run).nit + _ITERATIONS <= progress(run).max_iter
+    is_far = points(run).best_optimality > _FAR
     return is_due and is_able and is_far and shape.entries >= _SHORTER * shape.rows * shape.rows
-
-
-@kernel
-def _is_exact(l2: Array, inverse: Array) -> bool:
-    """Whether the sums are for this penalty, and not for the least that a metric may have."""
-    exact = True
-    for j in range(l2.size):
-        exact &= inverse[j] == 0.0 or inverse[j] == 1.0 / l2[j]
-    return exact
 
 
 @kernel
@@ -95,13 +89,14 @@ def _expand(model: Model, lower: Array, inverse: Array, reduced: Array, x: Array
 
 @portable
 def start_in_row_space(
-    model: Model, search: Search, sums: Sums, settings: Settings, deadline: float
+    model: Model, search: Search, outer: Metrics, settings: Settings, deadline: float
 ) -> None:
-    """Start the run again from the row space's minimiser. `sums` are the row-space metric's."""
+    """Start the run again from the row space's minimiser. `outer` has the row-space metric."""
     note_reduction(search)
+    sums, launcher = outer.sums, model.data.launcher
     lower = zeros(sums.products[0].shape)
     _copy_lower(sums.products[0], lower)
-    if not (_is_exact(model.l2, sums.light[0]) and factorise(model.data.launcher, lower, deadline)):
+    if not (has_own_penalty(model, outer.diagonal) and factorise(launcher, lower, deadline)):
         return
     square = _square_model(model, lower)
     tol = float(larger(_FINER * progress(search.run).target, _FINEST))
@@ -117,6 +112,7 @@ def start_in_row_space(
     )
     while progress(inner.run).status == RUNNING and seconds() < deadline:
         metrics = advance(square, inner, metrics, smaller(seconds() + 0.05, deadline), deadline)
+    count_as_own(search.run, inner.run)
     if points(inner.run).best_value < points(search.run).best_value:
         _expand(model, lower, sums.light[0], inner.run.best_x, search.run.x)
         start_over(search.run, float(progress(search.run).target))

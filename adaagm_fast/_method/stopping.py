@@ -71,6 +71,13 @@ def count_iteration(run: Run) -> None:
 
 
 @inlined
+def count_as_own(run: Run, other: Run) -> None:
+    """Add the work of a run that this one has called on."""
+    progress(run).nit += progress(other).nit
+    progress(run).nfev += progress(other).nfev
+
+
+@inlined
 def excuse_iteration(run: Run) -> None:
     """A step that clearly overshot is no sign of a stall."""
     progress(run).idle -= 1

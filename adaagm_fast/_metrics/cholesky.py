@@ -183,20 +183,25 @@ def _prepare(model: Model, place: Array, sums: Sums, f: Factors, c: int, first: 
 
 
 @kernel
-def _is_sound(lower: Array, strict: bool, vector: Array) -> bool:
-    """Whether the pivots, or with `strict` the least eigenvalue, stand clear of rounding."""
-    least = math.inf
+def least_eigenvalue(lower: Array, vector: Array) -> float:
+    """Of the factored matrix: an estimate from above, by inverse iteration in `vector`."""
     fill(vector, 0.0)
     for i in range(len(lower)):
         vector[i] = math.sin(i + 1.0)
-        least = smaller(least, lower[i, i] * lower[i, i])
-    if not strict and least >= _WEAK_PIVOT:
-        return True
     size = 1.0
     for _ in range(_INVERSE_STEPS):
         size = length(vector)
         cholesky_solve(lower, vector)
-    return size / length(vector) >= RESOLVED
+    return size / length(vector)
+
+
+@kernel
+def _is_sound(lower: Array, strict: bool, vector: Array) -> bool:
+    """Whether the pivots, or with `strict` the least eigenvalue, stand clear of rounding."""
+    least = math.inf
+    for i in range(len(lower)):
+        least = smaller(least, lower[i, i] * lower[i, i])
+    return (not strict and least >= _WEAK_PIVOT) or least_eigenvalue(lower, vector) >= RESOLVED
 
 
 @kernel

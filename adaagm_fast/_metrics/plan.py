@@ -29,7 +29,7 @@ _QUIET_SAMPLE = 200  # rows for each column, with which a sample errs by only ab
 _SAMPLE_PASSES = 0.7  # a sample need not be cheaper than this
 _PATH_SAMPLE = 8  # a path's solves start so close that a sample's noise is what holds them up
 _FEW_PASSES = 4.0  # a metric may cost this many times the work done, so at first this many passes
-_EXACT_PASSES = 16.0  # the same for correlated columns, and for least squares, which it solves
+EXACT_PASSES = 16.0  # the same for correlated columns, and for least squares, which it solves
 _STEPS_AFTER = 6.0  # steps still needed with a good metric
 _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well conditioned problem
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
@@ -128,7 +128,7 @@ def _plan_factor(search: Search, shape: Shape, heavy: int) -> None:
     _adopt_price(search, shape, FACTOR, factor_price(shape, heavy, light, False))
     rows = larger(_ROWS_PER_COLUMN * heavy, _SAMPLE_PASSES * p.pass_cost / p.row_cost)
     rows *= smaller(p.solves, _PATH_SAMPLE)
-    pays = p.quadratic and shape.rows * p.row_cost <= _EXACT_PASSES * p.pass_cost * _uses(p)
+    pays = p.quadratic and shape.rows * p.row_cost <= EXACT_PASSES * p.pass_cost * _uses(p)
     if not (light or pays or shape.access == PRODUCTS or 2 * rows > shape.rows):
         p.least_rows = rows
 
@@ -300,7 +300,7 @@ def _after_diagonal(search: Search, shape: Shape) -> int:
     # A sample's own noise makes it a worse metric than the diagonal, unless columns correlate.
     p.correlated |= s.nit > 0 and iteration(search.run).step < _SHORT_STEP
     promising = p.correlated or p.least_rows >= smaller(shape.rows, _QUIET_SAMPLE * shape.columns)
-    passes = _EXACT_PASSES if p.correlated or p.quadratic else _FEW_PASSES
+    passes = EXACT_PASSES if p.correlated or p.quadratic else _FEW_PASSES
     is_cheap = cost <= passes * p.step_cost * _uses(p) + NEGLIGIBLE / 10
     if promising and is_cheap and s.nit <= EPOCH_STEPS:
         return p.best_kind
@@ -309,7 +309,7 @@ def _after_diagonal(search: Search, shape: Shape) -> int:
     if since >= p.lifetime and not is_cheap:  # a dear factor would be as short-lived
         return DIAGONAL
     ahead, patient = _cost_ahead(search), s.nit >= _PATIENCE
-    spent = (_EXACT_PASSES if p.correlated else _FEW_PASSES) * s.nfev * p.step_cost
+    spent = (EXACT_PASSES if p.correlated else _FEW_PASSES) * s.nfev * p.step_cost
     p.worth = (_SLOWING if p.correlated else 1.0) * ahead - _STEPS_AFTER * p.step_cost
     if (promising or patient) and spent >= cost and p.worth > cost:
         return ANALYSIS if may_analyse(search, cost) and not p.unsplit else p.best_kind

@@ -57,6 +57,15 @@ def _invert_penalty(l2: Array, scale: Array, columns: int, uniform: bool, out: A
 
 
 @kernel
+def has_own_penalty(model: Model, diagonal: Metric) -> bool:
+    """Whether the sums are for the true penalty, and not for the least that a metric may have."""
+    scale, is_own = diagonal.scale[0], True
+    for j in range(model.shape.columns):
+        is_own &= scale[j] == 0.0 or model.l2[j] * scale[j] >= _LEAST_PENALTY
+    return is_own
+
+
+@kernel
 def _copy_chunk(chunk: int, data: Data, first: int, panel: Array) -> None:
     roots = panel[data.matrix.rows]
     for i in range(data.bounds[chunk], data.bounds[chunk + 1]):
@@ -151,7 +160,8 @@ def _assemble(sums: Sums, metric: Metric, c: int, intercept: int) -> None:
             means[j] += weight * products[i, j]
         means[i] += mean + weight * products[i, i]
     for i in range(len(lower)):
-        overall += share * roots[i] * roots[i] * means[i]
+        # The second term lifts the direction that centring removes, which no step has.
+        overall += share * roots[i] * roots[i] * (means[i] + products[i, i] / len(lower))
     for i in range(len(lower)):
         for j in range(i + 1):
             lower[i, j] = roots[i] * roots[j] * (products[i, j] - means[i] - means[j] + overall)
