@@ -23,7 +23,7 @@ from adaagm_fast._compile.vectors import larger
 from adaagm_fast._kernels.columns import count_entries
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative, is_regression
-from adaagm_fast._metrics.costs import ROW, pass_cost
+from adaagm_fast._metrics.costs import NEGLIGIBLE, ROW, pass_cost
 from adaagm_fast._metrics.hessian_sums import all_heavy, count_places, factor_price, price_of
 from adaagm_fast._metrics.metric import DIAGONAL, FACTOR, LEAST_CURVATURE, Sums
 from adaagm_fast._metrics.plan import plan, spent
@@ -187,7 +187,8 @@ def next_rung(model: Model, search: Search, metrics: Metrics, rung: int) -> tupl
     shape, place = model.shape, complete_places(model, metrics)
     higher = complete_rung(shape, metrics.sums, place, rung + 1 if rung < ALL_ROWS else FEW_ROWS)
     price = rung_cost(shape, metrics.sums, place, higher)
-    if rung == PENALTY and may_iterate(search, shape) and _ITERATED_SOLVES * spent(search) < price:
+    is_dear = price > _ITERATED_SOLVES * spent(search) + NEGLIGIBLE  # a factor sees more
+    if rung == PENALTY and may_iterate(search, shape) and is_dear:
         return ITERATED, _ITERATED_SOLVES * spent(search)
     if price <= budget(search) or (rung in (FEW_ROWS, MANY_ROWS) and price < math.inf):
         return higher, price

@@ -10,15 +10,18 @@ from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._method.state import Run, points, progress
-from adaagm_fast._method.status import CONVERGED, MAX_ITER, ROUNDING
+from adaagm_fast._method.status import CONVERGED, MAX_ITER, NOT_FINITE, ROUNDING
 from adaagm_fast._method.stopping import end_run
 from adaagm_fast._model.search import Search
+
+_FIRST_DUE, _LEAST_WAIT = 1000, 100  # evaluations
 
 
 class Proof:
     gap: float  # at the best point, in the user's units
     last_excess: float  # how many times too large this rung's last bound was
     stalled_value: float  # the value at the last stall
+    due_at: int  # the count of evaluations at which a run is judged, though short of its target
     rung: int  # of the ladder of bounds
     rounds: int  # times that the run has gone on from the last rung
     polishes: int  # Newton steps that only refined the last one
@@ -38,6 +41,7 @@ def blank_proof() -> Array:
     record = zero_records(1, _LAYOUT)
     p = fields(record)
     p.gap = p.last_excess = p.stalled_value = math.inf
+    p.due_at = _FIRST_DUE
     return record
 
 
@@ -49,14 +53,26 @@ def clear_proof(search: Search) -> None:
 
 @inlined
 def awaits_verdict(search: Search) -> bool:
-    return (
-        progress(search.run).status in (CONVERGED, ROUNDING, MAX_ITER) and not proof(search).final
-    )
+    status, has_point = progress(search.run).status, points(search.run).best_optimality < math.inf
+    is_open = status in (CONVERGED, ROUNDING, MAX_ITER) or (status == NOT_FINITE and has_point)
+    return is_open and not proof(search).final
+
+
+@inlined
+def is_overdue(search: Search) -> bool:
+    """A value that sinks for ever shows no stall, while rounding may hold up the optimality."""
+    return progress(search.run).nfev >= proof(search).due_at
+
+
+@inlined
+def note_verdict(search: Search) -> None:
+    proof(search).due_at = 2 * progress(search.run).nfev + _LEAST_WAIT
 
 
 @inlined
 def has_stalled(run: Run) -> bool:
-    return progress(run).status == ROUNDING or points(run).best_optimality == 0.0
+    """Steps along a direction that only rounding drives may also overflow."""
+    return progress(run).status in (ROUNDING, NOT_FINITE) or points(run).best_optimality == 0.0
 
 
 @inlined

@@ -25,7 +25,7 @@ from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, store, where
-from adaagm_fast._compile.vectors import copy, fill, larger
+from adaagm_fast._compile.vectors import copy, fill, larger, smaller
 from adaagm_fast._kernels.directions import GAINED, HARMED, MOVED_PULL, NOISE, movement
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._losses.interface import ALL_OUTPUTS, NO_SLOT, PINNED, Point
@@ -33,7 +33,7 @@ from adaagm_fast._losses.registry import couples_outputs, is_regression
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.diagonal import moments_at
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up, sample_of
-from adaagm_fast._metrics.metric import DIAGONAL
+from adaagm_fast._metrics.metric import DIAGONAL, Weak
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._metrics.weak_directions import DATA_ROUNDING, exact_factor, orthogonalise
 from adaagm_fast._model.model import Model, Shape, remove_class_means
@@ -45,10 +45,12 @@ TIGHT, LOOSE = 1e-12, 1e-6
 # A computed direction has dust in the columns that it should not use. These parts of its largest
 # entry are swept away in turn.
 _DUST = (1e-3, 1e-6, 1e-10, 0.0)
-_FADED_MARGIN = 4.0  # rows with less are not what keeps a run from its proof
+# Rows with less margin are not what keeps a run from its proof. Some with more than the first may
+# be ordinary, and spoil the projection. The first is tried twice, once without a factor.
+_FADED_MARGINS = (4.0, 4.0, 15.0)
 _CLEAR_STEP = 0.1  # Newton's step raises a separated row's margin by about 1
 _CLEAR = 1e6  # times the squared rounding: a gain that leaves no doubt
-_MAGNIFY, _PROJECTIONS = 100.0, 6
+_MAGNIFY, _PROJECTIONS, _MOST_WEAK = 100.0, 6, 8
 
 
 @kernel
@@ -230,12 +232,28 @@ def is_separated(
     place = metrics.place[:0]
     if proof(search).rung != ITERATED:
         place = _free_factor(model, search, metrics, at_any_cost)
-    for attempt in range(3 if place.size else 1):
-        if attempt < 2:
-            _free_part(model.l2, 1.0 / _FADED_MARGIN, x, direction)
+    for attempt in range(len(_FADED_MARGINS) + 1 if place.size else 1):
+        if attempt < len(_FADED_MARGINS):
+            _free_part(model.l2, 1.0 / _FADED_MARGINS[attempt], x, direction)
         else:
             _free_part(model.l2, -1.0 / _CLEAR_STEP, step, direction)
         if _pin_down(model, search, metrics, place if attempt else place[:0], direction, deadline):
             return True
     _free_part(model.l2, 1.0, x, direction)
     return _separates(model, search, direction)
+
+
+@portable
+def is_weakly_separated(
+    model: Model, search: Search, metrics: Metrics, weak: Weak, deadline: float
+) -> bool:
+    """The same from a factor's weak directions: one that moves rows far moves only faded ones."""
+    direction = empty(search.run.x.size)
+    for attempt in range(2 * smaller(weak.counts[0], _MOST_WEAK) if weak.counts.size else 0):
+        factor = (1.0 if attempt % 2 else -1.0) / _MAGNIFY
+        _free_part(model.l2, factor, weak.basis[0, attempt // 2], direction)
+        if _moves(model, search, direction, TIGHT)[GAINED] > _MAGNIFY * model.shape.rows:
+            place = _free_factor(model, search, metrics, False)
+            if place.size and _pin_down(model, search, metrics, place, direction, deadline):
+                return True
+    return False

@@ -28,10 +28,11 @@ from adaagm_fast._certificate.proof import (
     note_excess,
     note_gap,
     note_round,
+    note_verdict,
     proof,
 )
 from adaagm_fast._certificate.resumption import adopt_factor, leaps, refines, tighten
-from adaagm_fast._certificate.separation import is_separated
+from adaagm_fast._certificate.separation import is_separated, is_weakly_separated
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
@@ -41,7 +42,14 @@ from adaagm_fast._compile.vectors import copy, dot, larger, smaller
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative, may_lack_minimiser
 from adaagm_fast._method.epochs import resume
 from adaagm_fast._method.state import Run, points, progress
-from adaagm_fast._method.status import CONVERGED, MAX_ITER, MAX_TIME, NO_MINIMISER, ROUNDING
+from adaagm_fast._method.status import (
+    CONVERGED,
+    MAX_ITER,
+    MAX_TIME,
+    NO_MINIMISER,
+    NOT_FINITE,
+    ROUNDING,
+)
 from adaagm_fast._method.stopping import reopen
 from adaagm_fast._metrics.inverse import Base, apply_metric
 from adaagm_fast._metrics.metric import DIAGONAL
@@ -68,7 +76,8 @@ def first_target(model: Model, search: Search) -> float:
 @kernel
 def _fail(search: Search) -> None:
     is_cut_short = is_out_of_iterations(search.run) and not has_stalled(search.run)
-    finalise(search, MAX_ITER if is_cut_short else ROUNDING)
+    stall = NOT_FINITE if progress(search.run).status == NOT_FINITE else ROUNDING
+    finalise(search, MAX_ITER if is_cut_short else stall)
 
 
 @inlined
@@ -184,6 +193,7 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
     copy(run.best_gradient, step)
     apply_metric(Base(model.data, shape, metrics.newest), step)
     note_gap(search, math.inf)
+    note_verdict(search)
     if _is_over(run):
         allow(search, shape, search.tol, step[:0], allowed)
     elif refines(search, shape, step):
@@ -194,7 +204,10 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
     tried = attempt_bound(model, search, metrics, step, allowed, deadline)
     too_large, is_exact = excess(tried.gaps, allowed), has_exact_factor(search, metrics)
     is_doubtful = _may_lack_minimiser(search, shape, tried, too_large)
-    if is_doubtful and is_separated(model, search, metrics, step, rung == ALL_ROWS, deadline):
+    if is_doubtful and (
+        is_separated(model, search, metrics, step, rung == ALL_ROWS, deadline)
+        or is_weakly_separated(model, search, metrics, tried.metrics.newest.weak, deadline)
+    ):
         finalise(search, NO_MINIMISER)
         return metrics
     note_gap(search, user_value(model.origin, tried.gaps) if tried.is_proof else math.inf)

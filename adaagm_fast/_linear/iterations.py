@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 
+from adaagm_fast._certificate.proof import is_overdue
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import driver, kernel
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._losses.interface import BREGMAN, NO_SLOT, VALUE
+from adaagm_fast._losses.registry import may_lack_minimiser
 from adaagm_fast._method.epochs import move, observe
 from adaagm_fast._method.state import epoch, points, progress, secants
-from adaagm_fast._method.status import RUNNING
+from adaagm_fast._method.status import CONVERGED, RUNNING
+from adaagm_fast._method.stopping import end_run
 from adaagm_fast._metrics.inverse import Base, apply_metric
 from adaagm_fast._metrics.metric import Metric
 from adaagm_fast._metrics.plan import KEEP, wanted_metric
@@ -36,6 +39,9 @@ def iterate(model: Model, search: Search, metric: Metric, until: float) -> int:
     run, base = search.run, Base(model.data, model.shape, metric)
     s, e, p, q = progress(run), epoch(run), points(run), secants(run)
     while s.status == RUNNING:
+        if e.restarting and may_lack_minimiser(model.shape.loss) and is_overdue(search):
+            end_run(run, CONVERGED)  # which only asks for a verdict
+            break
         if e.restarting:
             kind = wanted_metric(search, model.shape)
             if kind != KEEP:

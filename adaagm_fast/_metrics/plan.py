@@ -32,6 +32,7 @@ _FEW_PASSES = 4.0  # a metric may cost this many times the work done, so at firs
 EXACT_PASSES = 16.0  # the same for correlated columns, and for least squares, which it solves
 _STEPS_AFTER = 6.0  # steps still needed with a good metric
 _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well conditioned problem
+_GRADED_STEPS = 2000  # after which the columns' sizes differ too much to seek the minimum norm
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
@@ -326,18 +327,25 @@ def _after_factor(search: Search, shape: Shape) -> int:
     if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
     ahead, work = _cost_ahead(search), since * p.step_cost
-    resolving_cost = cost + _WEAK_PASSES * p.pass_cost
-    is_blind = p.damped and p.all_rows and not couples_outputs(shape.loss)
+    # A damped factor is blind to weak directions, and the classes' own factors to their coupling.
+    price, is_blind = Price(p.fixed_cost, p.row_cost), p.damped and p.all_rows
+    if couples_outputs(shape.loss):
+        price = factor_price(shape, shape.columns + 1, 0, True)
+        is_blind = not (p.resolving or p.unsplit)
+    resolving_cost = price.fixed + shape.rows * price.row + _WEAK_PASSES * p.pass_cost
     if is_blind and smaller(s.nfev * p.step_cost, ahead) > resolving_cost:
-        p.resolving = True
+        start_resolving(search, shape, price)
         return FACTOR
+    if p.minimum_norm and p.kind == ROW_SPACE and since > _GRADED_STEPS:
+        p.minimum_norm = False
+        return ROW_SPACE
     if p.quadratic:
         cost = build_cost(search, shape.rows)
         if p.all_rows or work < cost / 2 or ahead < cost:
             return KEEP
         p.least_rows = shape.rows
         return p.best_kind
-    due = work + p.spent_before >= cost / 2 and 8 * since >= s.nfev
+    due = work + p.spent_before >= cost / 2 and (p.resolving or 8 * since >= s.nfev)
     ahead *= smaller(p.solves, _PATH_SAMPLE / 2)
     return p.best_kind if due and ahead > cost + EPOCH_STEPS * p.step_cost else KEEP
 

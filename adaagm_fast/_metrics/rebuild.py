@@ -107,20 +107,22 @@ def _damped(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline
 def _factored(model: Model, search: Search, old: Metrics, point: Point, deadline: float) -> Metrics:
     p = plan(search)
     coupled = bool(p.resolving) and couples_outputs(model.shape.loss)
-    recipe = Recipe(old.place, point.slot, point.purpose, coupled, float(p.least_rows), True)
+    place = all_heavy(model.shape) if coupled else old.place
+    recipe = Recipe(place, point.slot, point.purpose, coupled, float(p.least_rows), True)
     sums, metric = add_up(model, recipe, old.sums, old.diagonal, deadline), old.diagonal
     if sums.products.size and p.resolving:
         metric = exact_factor(model, recipe, sums, old.diagonal, deadline)
     elif sums.products.size:
         metric = _damped(model, recipe, sums, old.diagonal, deadline)
-    return Metrics(old.active, metric, old.diagonal, old.place, sums)
+    return Metrics(old.active, metric, old.diagonal, place, sums)
 
 
 @portable
 def _by_rows(model: Model, search: Search, old: Metrics, point: Point, deadline: float) -> Metrics:
-    sums, metric = old.sums, old.diagonal
-    if sums.products.size == 0:
-        sums = add_up_rows(model, sums, old.diagonal, bool(plan(search).minimum_norm), deadline)
+    p, sums, metric = plan(search), old.sums, old.diagonal
+    # A quadratic's metric is renewed only for another penalty, as the minimum norm is given up.
+    if sums.products.size == 0 or (p.quadratic and p.kind == ROW_SPACE):
+        sums = add_up_rows(model, no_sums(), old.diagonal, bool(p.minimum_norm), deadline)
     if sums.products.size:
         metric = by_rows(model, sums, old.diagonal, point, deadline)
     return Metrics(old.active, metric, old.diagonal, old.place, sums)

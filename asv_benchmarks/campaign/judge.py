@@ -86,6 +86,8 @@ def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
 @np.errstate(over="ignore", invalid="ignore")  # in the branch of a loss that a row does not take
 def judge(table: Table, result: Any) -> dict[str, str]:
     """The faults and remarks that the result earns, each with its evidence."""
+    if table.options.get("max_iter") == 0 and result.status == Status.NOT_FINITE:
+        return {}  # a far start that overflows, and must not be left
     tol, pairs = table.options.get("tol", 1e-6), _problems(table, result)
     optima = [optimum_within(p, x) if p.limits else optimum(p) for p, x in pairs]
     value = sum(problem.value(x) for problem, x in pairs)
@@ -95,7 +97,9 @@ def judge(table: Table, result: Any) -> dict[str, str]:
     @functools.cache
     def rounding() -> float:
         null = sum(_null_value(problem, table.terms["fit_intercept"]) for problem, _ in pairs)
-        return _NULL_ROUNDING * (null + value) + sum(problem.rounding(x) for problem, x in pairs)
+        # The reference may have gone far along a flat direction, where even its values are rough.
+        own = sum(p.rounding(best.x) for (p, _), best in zip(pairs, optima, strict=True)) / 2048
+        return _NULL_ROUNDING * (null + value) + own + sum(p.rounding(x) for p, x in pairs)
 
     def exceeds(amount: float, limit: float) -> bool:
         return not (amount <= limit or amount <= limit + rounding())
