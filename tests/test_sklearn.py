@@ -13,19 +13,23 @@ import pytest
 import scipy.sparse
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn import exceptions, linear_model
+from sklearn import config_context, exceptions, linear_model
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.ensemble import BaggingClassifier
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import adaagm_fast
 from adaagm_fast.sklearn import (
+    ElasticNet,
+    ElasticNetCV,
     GammaRegressor,
     HuberRegressor,
+    Lasso,
+    LassoCV,
     LogisticRegression,
     PoissonRegressor,
     Ridge,
@@ -56,7 +60,14 @@ def assert_same_fit(ours, theirs, atol=1e-5):
         assert_allclose(getattr(ours, name), getattr(theirs, name), atol=atol)
 
 
-@parametrize_with_checks([*(kind() for kind in ESTIMATORS), TweedieRegressor(power=1.5)])
+@parametrize_with_checks(
+    [
+        *(kind(**{"alphas": 10} if hasattr(kind, "alphas") else {}) for kind in ESTIMATORS),
+        TweedieRegressor(power=1.5),
+        LogisticRegression(l1_ratio=0.5),
+        Ridge(positive=True),
+    ]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -115,6 +126,69 @@ def test_counts_and_amounts_are_fitted_and_scored_as_in_scikit_learn(name, famil
     assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-6)
     for weights in None, WEIGHTS:
         assert ours.score(X, y, weights) == pytest.approx(theirs.score(X, y, weights))
+
+
+@pytest.mark.parametrize("y", [TARGETS[:, 0], TARGETS[:, :1], TARGETS], ids=np.shape)
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("Lasso", {"alpha": 0.2}),
+        ("Lasso", {"alpha": 0.05, "positive": True, "fit_intercept": False}),
+        ("ElasticNet", {"alpha": 0.3, "l1_ratio": 0.7}),
+        ("Ridge", {"alpha": 5.0, "positive": True}),
+    ],
+    ids=str,
+)
+def test_sparse_and_positive_fits_are_scikit_learns(name, settings, y):
+    ours = getattr(adaagm_fast.sklearn, name)(**settings).fit(X, y, WEIGHTS)
+    theirs = getattr(linear_model, name)(**settings, tol=1e-12).fit(X, y, WEIGHTS)
+    assert_same_fit(ours, theirs, atol=1e-4 if name == "Ridge" else 1e-8)
+    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert ours.predict(X).shape == theirs.predict(X).shape
+    if name != "Ridge":
+        assert_allclose(ours.dual_gap_, theirs.dual_gap_, atol=1e-8, strict=True)
+        assert ours.sparse_coef_.nnz == theirs.sparse_coef_.nnz
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("LassoCV", {}),
+        ("LassoCV", {"alphas": [0.01, 1.0, 0.1], "positive": True, "n_jobs": 2}),
+        ("ElasticNetCV", {"l1_ratio": [0.2, 0.9], "alphas": 12, "cv": 3, "fit_intercept": False}),
+    ],
+    ids=str,
+)
+def test_cross_validation_chooses_as_scikit_learn_does(name, settings, weights):
+    ours = getattr(adaagm_fast.sklearn, name)(**settings).fit(X, TARGETS[:, 0], weights)
+    theirs = getattr(linear_model, name)(**settings, tol=1e-12).fit(X, TARGETS[:, 0], weights)
+    assert_same_fit(ours, theirs)
+    assert hasattr(ours, "l1_ratio_") == hasattr(theirs, "l1_ratio_")
+    for field in {"alpha_", "alphas_", "mse_path_", "l1_ratio_"} & set(vars(theirs)):
+        assert_allclose(getattr(ours, field), getattr(theirs, field), rtol=1e-5, strict=True)
+
+
+def test_groups_are_routed_to_the_splitter():
+    y, groups = TARGETS[:, 0], np.arange(len(X)) % 7
+    by_hand = LassoCV(n_alphas=5, cv=list(GroupKFold(3).split(X, y, groups))).fit(X, y)
+    with config_context(enable_metadata_routing=True):
+        routed = LassoCV(alphas=5, cv=GroupKFold(3)).fit(X, y, groups=groups)
+    assert_array_equal(routed.mse_path_, by_hand.mse_path_)
+    with pytest.raises(ValueError, match=r"groups .*enable_metadata_routing"):
+        routed.fit(X, y, groups=groups)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("labels", LABELS)
+@pytest.mark.parametrize(("ratio", "older"), [(1.0, "l1"), (0.6, "elasticnet")])
+def test_sparse_logistic_regression_is_scikit_learns(labels, ratio, older):
+    y, exact = LABELS[labels], {"solver": "saga", "tol": 1e-11, "max_iter": 10**5}
+    theirs = linear_model.LogisticRegression("elasticnet", C=0.1, l1_ratio=ratio, **exact).fit(X, y)
+    ours = LogisticRegression(C=0.1, l1_ratio=ratio).fit(X, y)
+    assert_same_fit(ours, theirs)
+    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert_same_fit(LogisticRegression(older, C=0.1, l1_ratio=0.6).fit(X, y), ours, atol=0)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -284,10 +358,15 @@ def test_a_failed_fit_warns_once_in_the_estimators_terms(category):
     [
         (Ridge(alpha=-1.0), "alpha must be finite and not negative"),
         (Ridge(alpha=[1.0, 2.0]), "alpha has shape"),
-        (Ridge(positive=True), "cannot fit positive=True"),
+        (Lasso(alpha=-1.0), "alpha must be finite and not negative"),
+        (ElasticNet(l1_ratio=2), "l1_ratio must be from 0 to 1"),
+        (ElasticNetCV(l1_ratio=[0.0, 1.0]), "l1_ratio=0 .* list the alphas"),
+        (LassoCV(alphas=0), "alphas must be a positive count or a list"),
+        (LassoCV(alphas=[1.0, -1.0]), "alphas must be finite and not negative"),
+        (LassoCV(eps=0.0), "eps must be finite and positive"),
         (HuberRegressor(epsilon=2.0), "cannot fit epsilon=2.0"),
-        (LogisticRegression("l1"), "cannot fit penalty='l1'"),
-        (LogisticRegression(l1_ratio=0.5), "cannot fit l1_ratio=0.5"),
+        (LogisticRegression("l0"), "cannot fit penalty='l0'"),
+        (LogisticRegression("elasticnet", l1_ratio=None), "needs an l1_ratio"),
         (TweedieRegressor(power=3), "cannot fit power=3"),
         (TweedieRegressor(link="log"), "cannot fit link='log'"),
         (TweedieRegressor(power=1, link="identity"), "cannot fit link='identity'"),

@@ -11,14 +11,20 @@ from adaagm_fast._validation.extras import require as _require
 
 _require("sklearn", "sklearn")
 
+from adaagm_fast.sklearn._cross_validated import ElasticNetCV, LassoCV
+from adaagm_fast.sklearn._elastic_net import ElasticNet, Lasso
 from adaagm_fast.sklearn._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from adaagm_fast.sklearn._huber import HuberRegressor
 from adaagm_fast.sklearn._logistic import LogisticRegression
 from adaagm_fast.sklearn._ridge import Ridge
 
 __all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
     "GammaRegressor",
     "HuberRegressor",
+    "Lasso",
+    "LassoCV",
     "LogisticRegression",
     "PoissonRegressor",
     "Ridge",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +21,9 @@ from adaagm_fast._api.result import MESSAGES, ConvergenceWarning, Result, descri
 from adaagm_fast._method.status import Status
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._sources.source import Source
-from adaagm_fast._validation.arguments import Options, Terms, as_flag
+from adaagm_fast._validation.arguments import Limits, Options, Terms, as_flag, to_float
 from adaagm_fast._validation.containers import unwrap
-from adaagm_fast._validation.rules import as_options, as_weights
+from adaagm_fast._validation.rules import as_limits, as_options, as_weights
 from adaagm_fast._validation.warning import warn_caller
 
 _DTYPES = [np.float64, np.float32]
@@ -123,24 +124,42 @@ class LinearEstimator(BaseEstimator):
         intercepts = np.broadcast_to(self.intercept_, outputs)
         return np.vstack([last, intercepts]) if self.fit_intercept else last
 
-    def _solve(self, X: Any, source: Source, x0: NDArray[np.float64] | None) -> Result:
-        start = x0 if x0 is None or source.is_matrix else x0[:, 0]
-        options = as_options(Options(x0=start, tol=self.tol, max_iter=self.max_iter))
-        try:
-            result = solve(source, options, monotonic())
-        except ValueError:
-            assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
-            raise
+    def _limits(self, source: Source, l1: float) -> Limits | None:
+        lower = 0.0 if as_flag("positive", getattr(self, "positive", False)) else -math.inf
+        return as_limits(Limits(l1, lower), source.shape.columns)
+
+    def _options(self, x0: NDArray[np.float64] | None) -> Options:
+        return as_options(Options(x0=x0, tol=self.tol, max_iter=self.max_iter))
+
+    def _warn_of_failure(self, result: Result) -> None:
         if not result.success:
             usual = MESSAGES[result.status]
             text = describe_failure(result).replace(usual, _ADVICE.get(result.status, usual))
             warn_caller(f"{type(self).__name__}: {text}", FitWarning)
+
+    def _solve(
+        self, X: Any, source: Source, x0: NDArray[np.float64] | None, l1: float = 0.0
+    ) -> Result:
+        options = self._options(x0 if x0 is None or source.is_matrix else x0[:, 0])
+        try:
+            result = solve(source, options, monotonic(), self._limits(source, l1))
+        except ValueError:
+            assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+            raise
+        self._warn_of_failure(result)
         return result
 
     def _scores(self, X: Any) -> NDArray[np.float64]:
         check_is_fitted(self)
         X = self._validated(X, reset=False, accept_sparse="csr")
         return product(X, self.coef_.T) + self.intercept_
+
+
+def as_ratio(l1_ratio: Any) -> float:
+    ratio = to_float("l1_ratio", l1_ratio)
+    if not 0.0 <= ratio <= 1.0:
+        raise ValueError(f"l1_ratio must be from 0 to 1, but is {ratio}")
+    return ratio
 
 
 def total_weight(sample_weight: Any, rows: int) -> float:

@@ -15,22 +15,25 @@ from sklearn.utils.multiclass import check_classification_targets
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._validation.labels import encode
 from adaagm_fast._validation.rules import as_number, as_weights
-from adaagm_fast.sklearn._base import TIGHT_TOL, LinearEstimator, public_estimator
+from adaagm_fast.sklearn._base import TIGHT_TOL, LinearEstimator, as_ratio, public_estimator
 
+_NO_PENALTY = None, "none"
 _NEVER = -750.0  # a score whose exponential is 0. Infinity would upset those who calibrate scores
 
 
 @public_estimator
 class LogisticRegression(ClassifierMixin, LinearEstimator):
-    """The model of `sklearn.linear_model.LogisticRegression` with its default L2 penalty.
+    """The model of `sklearn.linear_model.LogisticRegression`.
 
     Three or more classes get the multinomial model. A class whose samples all have zero weight
     stays in `classes_` with a probability of 0, and the others are fitted as if it were absent.
 
     Parameters
     ----------
-    penalty : "l2" or None
-        None means no penalty, whatever `C` is. An L1 part is refused, here and in `l1_ratio`.
+    penalty : "l1", "l2", "elasticnet" or None, optional
+        The older way to choose the penalty. All but "elasticnet" override `l1_ratio`.
+    l1_ratio : float
+        The part of the penalty that is ``sum(abs(coef_))``. The rest is ``sum(coef_**2) / 2``.
     C : float
         The inverse of the penalty's strength. ``numpy.inf`` means no penalty.
     alpha : float, optional
@@ -59,7 +62,7 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
 
     def __init__(
         self,
-        penalty: str | None = "l2",
+        penalty: str | None = "deprecated",
         *,
         C: float = 1.0,
         alpha: float | None = None,
@@ -80,13 +83,18 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
     ) -> None:
         self._store(locals())
 
-    def _penalty(self) -> float:
-        if self.penalty in (None, "none"):
+    def _l1_part(self) -> float:
+        if self.penalty in ("l1", "l2"):
+            return float(self.penalty == "l1")
+        if self.penalty not in ("elasticnet", "deprecated", *_NO_PENALTY):
+            raise self._unsupported("penalty", 'it must be "l1", "l2", "elasticnet" or None')
+        if self.l1_ratio is None and self.penalty == "elasticnet":
+            raise ValueError('penalty="elasticnet" needs an l1_ratio')
+        return 0.0 if self.l1_ratio is None else as_ratio(self.l1_ratio)
+
+    def _strength(self) -> float:
+        if self.penalty in _NO_PENALTY:
             return 0.0
-        if self.l1_ratio not in (0, None):
-            raise self._unsupported("l1_ratio", "it has only the L2 penalty")
-        if self.penalty not in ("l2", "elasticnet", "deprecated"):  # scikit-learn's own default
-            raise self._unsupported("penalty", "it has only the L2 penalty")
         if self.alpha is None:
             return 0.0 if math.inf == self.C else 1.0 / as_number("C", self.C, positive=True)
         if self.C != 1.0:
@@ -112,7 +120,7 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> LogisticRegression:
         """Fit to the labels `y`, of shape (n_samples,), and return the estimator."""
-        l2 = self._penalty()
+        strength, ratio = self._strength(), self._l1_part()
         X, y = self._training_data(X, y)
         check_classification_targets(y)
         classes, codes = encode(y)
@@ -124,8 +132,9 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):
         scores, nit = np.zeros((len(classes), X.shape[1] + 1)), 0
         scores[~present, -1] = _NEVER
         if present.sum() > 1 or present.all():
-            source = self._source(X, y, "logistic", weights, l2=l2)
-            result = self._solve(X, source, self._last_fit(source.shape.outputs, X.shape[1]))
+            source = self._source(X, y, "logistic", weights, l2=strength * (1.0 - ratio))
+            last = self._last_fit(source.shape.outputs, X.shape[1])
+            result = self._solve(X, source, last, strength * ratio)
             # Of two classes only the difference was fitted.
             shares = np.ones(1) if source.is_matrix else np.array([-0.5, 0.5])
             scores[present, :-1] = shares[:, None] * result.x.T

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
-from adaagm_fast._validation.arguments import as_flag
 from adaagm_fast._validation.rules import as_number, as_numbers
 from adaagm_fast.sklearn._base import LinearEstimator, public_estimator
 
@@ -25,8 +24,8 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
     {shared}
     copy_X, solver, random_state
         No effect: there is one solver, and `X` is never changed.
-    positive : False
-        True is refused.
+    positive : bool
+        Whether to keep the coefficients from being negative.
 
     Attributes
     ----------
@@ -57,8 +56,6 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
         self._store(locals())
 
     def _penalties(self, targets: int) -> NDArray[np.float64]:
-        if as_flag("positive", self.positive):
-            raise self._unsupported("positive", "its coefficients have no bounds")
         alpha = as_numbers("alpha", self.alpha)
         if alpha.shape not in ((), (1,), (targets,)):
             raise ValueError(
