@@ -1,18 +1,9 @@
-"""Poisson regression as a loss of your own: claims per year of insurance, on generated policies."""
+"""Poisson regression of claims per year of insurance, on generated policies."""
 
 import numpy as np
 import scipy.sparse
-from numba import njit
 
-from adaagm_fast import Objective
-
-
-@njit
-def poisson(prediction, count):
-    """The negative log-likelihood, less a constant, and its derivative in the prediction."""
-    mean = np.exp(prediction)
-    return mean - count * prediction, mean - count
-
+from adaagm_fast import glm
 
 rng = np.random.default_rng(0)
 policies, districts = 200_000, 300
@@ -27,8 +18,7 @@ claims = rng.poisson(years * np.exp(A @ truth - 1.5))
 
 # Only the districts are shrunk, by the inverse of their variance. The offset makes it a rate.
 l2 = np.concatenate([[0.0, 0.0], np.full(districts, 25.0)])
-objective = Objective(A, claims, poisson, l2=l2, fit_intercept=True, offset=np.log(years))
-result = objective.solve()
+result = glm(A, claims, "poisson", l2=l2, fit_intercept=True, offset=np.log(years))
 
 print(f"{result.status.name} after {result.nit} iterations")
 print(f"ten more years of age: claims x {np.exp(10 * result.x[0]):.3f} (truly {np.exp(-0.1):.3f})")

@@ -149,7 +149,7 @@ def _complete(
 
 
 @kernel
-def _centre_classes(stage: Stage, shape: Shape, l2: Array) -> None:
+def _centre_classes(stage: Stage, shape: Shape, l2: Array, shift: Array) -> None:
     """Where nothing else settles the classes' sum, it is 0 as it is without constraints."""
     face, x = stage.face, stage.search.run.best_x
     for column in range(shape.columns + 1 if couples_outputs(shape.loss) else 0):
@@ -158,6 +158,8 @@ def _centre_classes(stage: Stage, shape: Shape, l2: Array) -> None:
             mean = 0.0
             for j in range(column, x.size, l2.size):
                 mean += x[j] / shape.outputs
+            for j in range(x.size if column == shape.columns else 0):  # the user's intercepts
+                mean -= shift[j % l2.size] * x[j] / shape.outputs
             for j in range(column, x.size, l2.size):
                 x[j] -= mean
 
@@ -183,7 +185,7 @@ def drive_constrained(
             solve = _complete(model, solve, request, room, i, deadline, watcher)
             if not has_ended(whole.search):
                 return SOUND, 0
-            _centre_classes(whole, model.shape, model.l2)
+            _centre_classes(whole, model.shape, model.l2, model.origin.shift)
             write_answer(answers, i, model, whole.search)
             has_succeeded, i = progress(whole.search.run).status == CONVERGED, i + 1
             given = (

@@ -15,9 +15,9 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel, delayed
 
 from adaagm_fast._api.paths import follow_path
-from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
+from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._validation.rules import as_number, as_numbers, as_weights
-from adaagm_fast.sklearn._base import as_ratio, product, public_estimator, total_weight
+from adaagm_fast.sklearn._base import TIGHT_TOL, as_ratio, product, public_estimator, total_weight
 from adaagm_fast.sklearn._elastic_net import SparseRegressor
 
 Fitted = TypeVar("Fitted", bound="_CrossValidated")
@@ -160,7 +160,7 @@ class ElasticNetCV(_CrossValidated):
         cv: Any = None,
         fit_intercept: bool = True,
         positive: bool = False,
-        tol: float = DEFAULT_TOL,
+        tol: float = TIGHT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         parallel: bool = False,
         n_jobs: int | None = None,
@@ -195,7 +195,7 @@ class LassoCV(_CrossValidated):
         cv: Any = None,
         fit_intercept: bool = True,
         positive: bool = False,
-        tol: float = DEFAULT_TOL,
+        tol: float = TIGHT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         parallel: bool = False,
         n_jobs: int | None = None,
