@@ -20,7 +20,7 @@ ENDLESS = {"restart": False, "precondition": False, "tol": 0.0, "max_iter": 10**
 
 @pytest.fixture
 def only_compiled(monkeypatch):
-    monkeypatch.delattr(linear, "drive")
+    monkeypatch.setattr(linear, "drive", None)
 
 
 def test_a_path_is_the_same_compiled_and_watched():
