@@ -113,7 +113,7 @@ def _advance(
         if progress(part.stage.search.run).status == RUNNING:
             part = Part(part.model, descend(part.model, part.stage, exact, until, deadline))
         elif not sharpens_part(part.stage, part.model.shape, part.model.l2):
-            leave_part(model, whole, part.stage)
+            leave_part(model, whole, part.model, part.stage)
     elif progress(run).status != RUNNING:
         return _conclude(model, solve, deadline)
     elif a.stays_whole or a.resolving:

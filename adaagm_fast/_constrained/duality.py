@@ -38,6 +38,7 @@ STILL, FALLING, RISING, FREE = 0.0, -1.0, 1.0, 2.0
 MOVES, STEP, SLOPES, SLIDE = range(4)
 
 _SUMS_ROUNDING = 4e-15  # in a Hessian's entry, of the product of its columns' lengths
+_BALANCED = 1e-14  # of the slopes' root sum of squares, times the intercept's: their sum's rounding
 _VALUE_ACCURACY = 1e-10  # that is asked of a value which no pass has confirmed
 
 
@@ -87,7 +88,7 @@ def penalty_gap(
             first, first + WIDTH if any_lane(where(inside > 0.0, 0.0, 1.0) > 0.0) else 0
         ):
             j, l1 = origin + i, face[L1, origin + i]
-            if at(stage.search.norm.weight, j) == 0.0:
+            if at(stage.search.norm.weight, j) == 0.0 or (error and i == shape.columns):
                 continue
             for side in range(-1, 2 if error else 0, 2):
                 slope = slopes[i] + (side * error * at(stage.sizes, i) if error else 0.0)
@@ -112,8 +113,18 @@ def anchor_distance(stage: Stage, k: int) -> float:
 
 
 @inlined
-def is_estimate_a_proof(shape: Shape) -> bool:
-    return is_quadratic(shape.loss) or not shape.fit_intercept
+def is_balanced(stage: Stage, k: int, pull: float) -> bool:
+    inverse = stage.null_scale[k % len(stage.null_scale), stage.search.norm.intercept]
+    return pull * inverse * pull <= _BALANCED * _BALANCED * abs(stage.smooth_values[k])
+
+
+@kernel
+def is_estimate_a_proof(stage: Stage, shape: Shape) -> bool:
+    """It is if the null model's curvature still holds, or the intercepts have nothing to do."""
+    is_proof, size = True, stage.scale.shape[1]
+    for k in range(0 if is_quadratic(shape.loss) else shape.outputs):
+        is_proof &= is_balanced(stage, k, stage.face[BEST, k * size + shape.columns])
+    return is_proof
 
 
 @kernel

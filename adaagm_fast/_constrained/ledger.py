@@ -9,7 +9,7 @@ from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._compile.vectors import larger
 from adaagm_fast._losses.interface import DUAL, NEAR
 from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.state import Run, points, progress
@@ -21,6 +21,7 @@ _VECTOR_ENTRY = 12.0  # nanoseconds for each unknown in a step on a face
 _FEW_STEPS = 12.0  # a Hessian that costs no more is built at once
 _FACTORS = 4.0  # finding a face takes about as long as factoring it this many times
 _CLEAR_GAIN, _PATIENCE = 0.2, 10  # in the optimality, within so many Hessians
+_SLOWING = 2.0  # the rate so far flatters the diagonal by about this much
 _LEAST_RATE = 1e-3  # the logarithm of a gain that counts as none
 
 
@@ -107,15 +108,15 @@ def _cost_ahead(record: Array, optimality: float, target: float) -> float:
 
 @kernel
 def wants_first_hessian(record: Array, shape: Shape, run: Run, cost: float) -> bool:
-    """As in renting or buying: once the work done is half its cost, if more than that is ahead."""
+    """As in renting or buying: once the work done is a fair part of its cost, and more is ahead."""
     a = accounts(record)
     if is_cheap(record, shape, cost) or cost <= a.credit:
         return True
     rented = a.work - a.marked_work
     ahead = _cost_ahead(record, points(run).best_optimality, a.target)
-    if rented < 0.5 * cost or ahead < 2.0 * cost:
+    if _FACTORS * rented < cost or _SLOWING * ahead < cost:
         return False
-    a.credit = smaller(ahead, _FACTORS * rented)
+    a.credit = _SLOWING * cost
     return True
 
 

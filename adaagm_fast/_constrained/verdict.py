@@ -184,7 +184,7 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
         anchor_at_best(stage, model.l2)
         note_new_factor(run, 0, False)
     too_large, gaps, allowed = _estimate(stage, shape, model.l2, table), table[0], table[1]
-    is_proof = is_estimate_a_proof(shape)
+    is_proof = is_estimate_a_proof(stage, shape)
     note_gap(search, user_value(model.origin, gaps) if is_proof else math.inf)
     is_stuck = (has_stalled(run) or a.rounds > 1) and points(run).best_optimality > search.tol
     is_stuck = is_stuck and not is_out_of_iterations(run)
@@ -199,10 +199,8 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
         return exact
     if _sharpens(stage, too_large):
         return exact
-    least_cost, cost = (
-        _bound_cost(stage, shape, model.l2, False),
-        _bound_cost(stage, shape, model.l2, True),
-    )
+    least_cost = _bound_cost(stage, shape, model.l2, False)
+    cost = _bound_cost(stage, shape, model.l2, True)
     is_needed = a.rounds > 0 or _is_over(run) or 1.0 < too_large < math.inf
     all_free = cost < math.inf and (is_needed or cost <= 2.0 * least_cost + NEGLIGIBLE)
     tried = Attempt(
@@ -228,7 +226,7 @@ def judge(model: Model, stage: Stage, exact: Metric, deadline: float) -> Metric:
         finalise(search, NO_MINIMISER)
         return exact
     is_known = is_proof and excess(tried.gaps, allowed) < math.inf
-    if is_proof or is_estimate_a_proof(shape):
+    if is_proof:
         _cap_by_value(search, shape, tried.gaps)
     too_large = excess(tried.gaps, allowed) if is_proof else math.inf
     note_gap(

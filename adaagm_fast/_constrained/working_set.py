@@ -8,9 +8,10 @@ from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array, as_rows
 from adaagm_fast._compile.vectors import copy, fill, larger
+from adaagm_fast._constrained.full_pass import measure_from_predictions
 from adaagm_fast._constrained.gather import can_gather, compact_model, pick
 from adaagm_fast._constrained.hessian import no_hessian
-from adaagm_fast._constrained.ledger import hessian_cost, is_cheap
+from adaagm_fast._constrained.ledger import hessian_cost, is_cheap, step_cost
 from adaagm_fast._constrained.ranking import place_best, score_columns, set_size, violation_outside
 from adaagm_fast._constrained.stage import (
     Stage,
@@ -18,9 +19,13 @@ from adaagm_fast._constrained.stage import (
     ledger,
     run_on_faces,
     start_at_best,
-    start_by_pass,
+    take_in,
 )
+from adaagm_fast._kernels.passes import evaluate
+from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._losses.registry import is_quadratic
+from adaagm_fast._method.best_point import use_slot
+from adaagm_fast._method.epochs import start_over
 from adaagm_fast._method.faces import BEST, FACE_ROWS, L1, LOWER, UPPER
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
@@ -147,11 +152,18 @@ def _leave(part: Stage, whole: Stage) -> None:
 
 
 @portable
-def leave_part(model: Model, whole: Stage, part: Stage) -> None:
+def leave_part(model: Model, whole: Stage, compact: Model, part: Stage) -> None:
     """A set that could get no further ends the whole run too, unless other columns may help."""
     run, before = whole.search.run, float(points(whole.search.run).best_optimality)
     _leave(part, whole)
-    start_by_pass(model, whole, float(progress(run).target))
+    own, slot = part.search.run.best_x, int(points(part.search.run).best_slot)
+    if is_quadratic(model.shape.loss):  # its run keeps no predictions
+        evaluate(compact.data, own, NO_SLOT, slot, (own[:0], model.totals))
+    measure_from_predictions(model, whole, slot, bool(ledger(whole).is_complete))
+    ledger(whole).work += step_cost(model.shape)
+    start_over(run, float(progress(run).target))
+    use_slot(run, slot)
+    take_in(whole, model.shape, model.totals)
     status, optimality = int(progress(part.search.run).status), points(run).best_optimality
     is_stuck = status != CONVERGED or not optimality < _FINER * before
     if (
