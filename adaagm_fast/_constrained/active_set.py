@@ -24,7 +24,7 @@ from adaagm_fast._constrained.updated_factor import (
 from adaagm_fast._method.faces import L1, LOWER, UPPER
 
 # The rows of `table` that follow the face's L1, LOWER and UPPER.
-POINT, SLOPE, _TRIAL, _CHANGE, _FREE, _STEP, _PULL, _WORK = range(3, 11)
+POINT, GRADIENT, _TRIAL, _CHANGE, _FREE, _STEP, _PULL, _WORK = range(3, 11)
 TABLE_ROWS = 11
 
 _NOISE = 1e-28  # of the squared terms in the predictions: a release must gain more
@@ -65,7 +65,7 @@ def moved(table: Array, j: int, x: float, step: float) -> float:
 
 @inlined
 def _tilted(table: Array, j: int) -> float:
-    return table[SLOPE, j] + math.copysign(table[L1, j], table[POINT, j])
+    return table[GRADIENT, j] + math.copysign(table[L1, j], table[POINT, j])
 
 
 @inlined
@@ -80,11 +80,11 @@ def _sweep(table: Array, hessian: Array, noise: float) -> int:
     changes = 0
     for j in range(len(hessian)):
         old, own, l1 = table[POINT, j], hessian[j, j], table[L1, j]
-        pull = own * old - table[SLOPE, j]
+        pull = own * old - table[GRADIENT, j]
         new = (pull - math.copysign(l1, pull)) / own if abs(pull) > l1 else 0.0
         new = smaller(larger(new, table[LOWER, j]), table[UPPER, j])
         if (new - old) * own * (new - old) > noise:
-            add_multiple(table[SLOPE], new - old, hessian[j], table[SLOPE])
+            add_multiple(table[GRADIENT], new - old, hessian[j], table[GRADIENT])
             changes += changes_face(table, j, old, new)
             table[POINT, j] = new
     return changes
@@ -129,7 +129,7 @@ def _predict_change(table: Array, hessian: Array) -> float:
 @kernel
 def _accept_trial(table: Array) -> None:
     copy(table[_TRIAL], table[POINT])
-    add_multiple(table[SLOPE], 1.0, table[_CHANGE], table[SLOPE])
+    add_multiple(table[GRADIENT], 1.0, table[_CHANGE], table[GRADIENT])
 
 
 @kernel
@@ -207,7 +207,7 @@ def find_face(table: Array, hessian: Array, factor: Factor) -> float:
     """Move the table's point and its slopes. The factor follows. Returns the work."""
     size, noise, work = len(hessian), 0.0, 0.0
     for j in range(size):
-        x, slope = table[POINT, j], table[SLOPE, j]
+        x, slope = table[POINT, j], table[GRADIENT, j]
         noise += _NOISE * (x * hessian[j, j] * x + slope * (slope / hessian[j, j]))
     for _ in range(_MOST_CYCLES):
         work += _minimise_on_face(table, hessian, factor, _MOST_WORK)

@@ -10,14 +10,13 @@ from adaagm_fast._compile.allocation import zeros
 from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, as_rows, load, store
 from adaagm_fast._compile.vectors import fill
-from adaagm_fast._constrained.active_set import SLOPE
 from adaagm_fast._constrained.duality import is_balanced
 from adaagm_fast._constrained.stage import Stage
 from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count, interleaves
 from adaagm_fast._kernels.passes import add_up_chunks, chunk_gradient
 from adaagm_fast._kernels.products import accumulate_outputs
 from adaagm_fast._kernels.threads import for_each_chunk
-from adaagm_fast._losses.interface import NO_SLOT
+from adaagm_fast._losses.interface import NO_SLOT, SLOPE
 from adaagm_fast._losses.registry import couples_outputs, evaluate_loss, is_quadratic
 from adaagm_fast._method.faces import NEWEST
 from adaagm_fast._model.model import Model, add_penalty

@@ -10,7 +10,7 @@ from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, splat, store, total
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, fill, larger
-from adaagm_fast._constrained.active_set import POINT, SLOPE, TABLE_ROWS, changes_face, find_face
+from adaagm_fast._constrained.active_set import GRADIENT, POINT, TABLE_ROWS, changes_face, find_face
 from adaagm_fast._constrained.updated_factor import (
     DAMPING,
     VACANT,
@@ -195,7 +195,7 @@ def propose(
     for i in range(positions.size):
         j = origin + positions[i]
         is_held = at(norm.weight, j) == 0.0 or positions[i] % size == norm.intercept
-        table[POINT, i], table[SLOPE, i], table[L1, i] = x[j], pulls[i], face[L1, j]
+        table[POINT, i], table[GRADIENT, i], table[L1, i] = x[j], pulls[i], face[L1, j]
         table[LOWER, i] = x[j] if is_held else face[LOWER, j]
         table[UPPER, i] = x[j] if is_held else face[UPPER, j]
     if len(hessian.uppers) * span < x.size:

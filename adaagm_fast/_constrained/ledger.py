@@ -78,6 +78,11 @@ def open_accounts(record: Array, solves: int) -> None:
 
 
 @inlined
+def stay_whole(record: Array) -> None:
+    accounts(record).stays_whole = True
+
+
+@inlined
 def step_cost(shape: Shape) -> float:
     return pass_cost(shape) + _VECTOR_ENTRY * shape.outputs * shape.columns
 

@@ -41,6 +41,7 @@ from adaagm_fast._model.model import Model, Shape, user_value
 from adaagm_fast._model.search import Search
 
 _MOST_SHARPENINGS, _FINEST = 3, 1e-13  # then rounding is likelier to be in the way
+_ROOMY = 0.8  # of a working set: with a larger support, more columns are likely to come in
 _MARGIN = 0.4  # a new target is this much finer than the bound asks for
 _SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and nanoseconds more
 _FADED, _TIGHTENING = 1e-6, 0.03  # down to this optimality, an infeasible dual point is too early
@@ -91,6 +92,11 @@ def _estimate(stage: Stage, shape: Shape, l2: Array, table: Array) -> float:
 def sharpens_part(part: Stage, shape: Shape, l2: Array) -> bool:
     """A working set that is too rough for its own bound is not worth a full pass."""
     if not ledger(part).is_complete or progress(part.search.run).status != CONVERGED:
+        return False
+    x, support = part.search.run.best_x, 0
+    for j in range(x.size):
+        support += x[j] != 0.0
+    if support > _ROOMY * shape.columns * shape.outputs:
         return False
     return _sharpens(part, _estimate(part, shape, l2, empty((2, problem_count(shape)))))
 

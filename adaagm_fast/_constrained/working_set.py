@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import Array, as_rows
-from adaagm_fast._compile.vectors import copy, fill, larger
+from adaagm_fast._compile.vectors import copy, fill, larger, smaller
 from adaagm_fast._constrained.full_pass import measure_from_predictions
 from adaagm_fast._constrained.gather import can_gather, compact_model, pick
 from adaagm_fast._constrained.hessian import no_hessian
-from adaagm_fast._constrained.ledger import hessian_cost, is_cheap, step_cost
-from adaagm_fast._constrained.ranking import place_best, score_columns, set_size, violation_outside
+from adaagm_fast._constrained.ledger import hessian_cost, is_cheap, stay_whole, step_cost
+from adaagm_fast._constrained.ranking import (
+    count_above,
+    place_best,
+    score_columns,
+    set_size,
+    violation_outside,
+)
 from adaagm_fast._constrained.stage import (
     Stage,
     anchor_at_best,
@@ -36,6 +43,8 @@ from adaagm_fast._model.model import Model, Shape
 from adaagm_fast._model.search import Search
 
 _LARGEST_SHARE = 0.6  # of the columns: a larger set saves too little
+_AMPLE = 16  # a set may always take violators up to this part of the rows and of the columns
+_SATURATED, _GROWTH = 0.9, 4  # a set that its support all but fills grows faster
 _ROUGH = 0.1  # times the violation that is left out: a set is solved no further
 _FINER = 0.5  # times the whole problem's target, so that the other columns have some room
 
@@ -88,7 +97,9 @@ def _new_part(model: Model, whole: Stage, place: Array, settings: Settings, room
 
 
 @kernel
-def _enter(whole: Stage, part: Stage, shape: Shape, l2: Array, totals: Array) -> None:
+def _enter(whole: Stage, part: Stage, compact: Model, outside: float) -> None:
+    """`outside` is the optimality of the columns that are left out."""
+    shape, l2, totals = compact.shape, compact.l2, compact.totals
     a, run, own, outputs = ledger(whole), whole.search.run, part.search.run, shape.outputs
     intercept = whole.search.norm.intercept
     for row in L1, LOWER, UPPER, BEST:
@@ -99,7 +110,6 @@ def _enter(whole: Stage, part: Stage, shape: Shape, l2: Array, totals: Array) ->
             as_rows(part.face[row], outputs),
         )
     pick(as_rows(run.best_x, outputs), part.columns, intercept, as_rows(own.best_x, outputs))
-    outside = violation_outside(whole, part.columns)
     a.on_part, a.is_complete = True, _ROUGH * outside <= _FINER * progress(run).target
     take_counts(own, progress(run).nit, progress(run).nfev - 1, progress(run).max_iter)
     target = larger(_FINER * progress(run).target, _ROUGH * outside)
@@ -107,34 +117,40 @@ def _enter(whole: Stage, part: Stage, shape: Shape, l2: Array, totals: Array) ->
     anchor_at_best(part, l2)
 
 
+@kernel
+def _wanted_size(shape: Shape, scores: Array, kept: int, old_size: int) -> int:
+    """A new set costs about two passes, so it is not made timidly."""
+    violators = count_above(scores, 0.0)
+    ample = smaller(shape.rows, shape.columns) // _AMPLE
+    ample = larger(ample, _GROWTH * kept) if kept > _SATURATED * old_size else ample
+    return larger(set_size(kept), smaller(violators, ample))
+
+
+@kernel
+def _suits_one_hessian(whole: Stage, shape: Shape) -> bool:
+    """Whether the sums of all the columns' products spare a path its passes."""
+    is_tall_path = ledger(whole).solves > 1 and shape.rows > shape.columns
+    is_wanted = is_tall_path and is_cheap(whole.ledger, shape, hessian_cost(shape, shape.columns))
+    return is_quadratic(shape.loss) and (is_wanted or whole.hessian.anchor.size > 0)
+
+
 @portable
 def choose_part(model: Model, whole: Stage, old: Part, settings: Settings, room: Array) -> Part:
     """Enter a working set, the `old` if it still serves; or note that none is worth gathering."""
-    shape, a, part = model.shape, ledger(whole), old
-    is_kept = old.stage.columns.size > 0
-    if not (
-        is_kept
-        and violation_outside(whole, old.stage.columns)
-        <= _FINER * progress(whole.search.run).target
-    ):
+    shape, part, columns = model.shape, old, old.stage.columns
+    outside = violation_outside(whole, columns) if columns.size else math.inf
+    if not can_gather(shape) or _suits_one_hessian(whole, shape):
+        stay_whole(whole.ledger)
+        return old
+    if outside > _FINER * progress(whole.search.run).target:
         scores, place = empty(model.l2.size), integer_zeros(shape.columns + 1)
-        wanted = set_size(score_columns(whole, True, scores))
-        a.stays_whole = (
-            not can_gather(shape)
-            or whole.hessian.anchor.size > 0
-            or wanted > _LARGEST_SHARE * shape.columns
-            or (
-                a.solves > 1
-                and is_quadratic(shape.loss)
-                and shape.rows > shape.columns
-                and is_cheap(whole.ledger, shape, hessian_cost(shape, shape.columns))
-            )
-            or place_best(scores, wanted, place) == 0
-        )
-        if a.stays_whole:
+        wanted = _wanted_size(shape, scores, score_columns(whole, True, scores), columns.size)
+        if wanted > _LARGEST_SHARE * shape.columns or place_best(scores, wanted, place) == 0:
+            stay_whole(whole.ledger)
             return old
         part = _new_part(model, whole, place, settings, room)
-    _enter(whole, part.stage, part.model.shape, part.model.l2, model.totals)
+        outside = violation_outside(whole, part.stage.columns)
+    _enter(whole, part.stage, part.model, outside)
     return part
 
 
