@@ -63,7 +63,7 @@ def main() -> None:
     if not builders:
         parser.error(f"no problem matches; the problems are {', '.join(catalogue.PROBLEMS)}")
     if options.list:
-        print("\n".join(f"{name:18}{build.__doc__}" for name, build in builders.items()))
+        print("\n".join(f"{name:19}{build.__doc__}" for name, build in builders.items()))
         return
 
     print(f"Milliseconds to a relative gap of {race.ACCURACY:g}\n\n{report.HEADER}", flush=True)

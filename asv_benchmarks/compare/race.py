@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from scipy import sparse
 
-from asv_benchmarks.compare.entrants import Entrant, ours, peers
-from asv_benchmarks.compare.problem import Problem
+from asv_benchmarks.compare.entrants import ours, peers
+from asv_benchmarks.compare.problem import POWERS, Entrant, Problem
 from asv_benchmarks.compare.worker import Run, SolverError, Worker
 
 ACCURACY = 1e-8
@@ -33,6 +33,7 @@ class Outcome:
     """Times are in seconds. A solver that did not finish has the time infinity."""
 
     name: str
+    kind: str
     description: str
     shape: str
     seconds: float
@@ -134,6 +135,14 @@ def _settle_the_optimum(
         optimum = challenge
 
 
+def _kind(problem: Problem) -> str:
+    if problem.is_constrained:
+        return "L1 penalties and bounds"
+    if problem.loss in (*POWERS, "squared_hinge"):
+        return "Counts, amounts and the squared hinge"
+    return "Least squares, logistic and Huber"
+
+
 def race(name: str, description: str, problem: Problem, parallel: bool) -> Outcome:
     entrant, baseline = ours(problem, parallel), problem.baseline()
     with contextlib.closing(Worker(entrant, problem)) as worker:
@@ -147,6 +156,7 @@ def race(name: str, description: str, problem: Problem, parallel: bool) -> Outco
     layout = "sparse" if sparse.issparse(problem.A) else "dense"
     return Outcome(
         name,
+        _kind(problem),
         description,
         "{:,} x {:,} {}".format(*problem.A.shape, layout),
         search.seconds,

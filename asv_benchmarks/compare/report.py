@@ -14,7 +14,17 @@ from pathlib import Path
 from adaagm_fast._validation.extras import require
 from asv_benchmarks.compare.race import ACCURACY, COLD_START, MIN_RUNS, PATIENCE, Outcome
 
-_PACKAGES = ("numba", "numpy", "scipy", "scikit-learn", "liblinear-official", "glum")
+_PACKAGES = (
+    "numba",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "liblinear-official",
+    "glum",
+    "glmstar",
+    "skglm",
+    "fereg",
+)
 _WON, _LOST = "#2a6fb0", "#d1603d"
 
 _PAGE = """\
@@ -43,11 +53,15 @@ at its default `tol`, and the gap that this leaves.
   tolerance; if it gets lower, that becomes `f*` and the problem is timed again.
 - Every solver gets the loosest of its own tolerances, in half decades, that reaches the gap.
 - A time is the best of at least {runs} runs of the whole call, input checks included.
-  Compilation is not included, nor is LIBLINEAR's conversion to its own format.
+  Compilation is not included. Nor is the conversion of the data to the form that a peer prefers:
+  LIBLINEAR's own, a frame for fereg, or columns for glum and the lasso packages.
+- A recipe is what an expert writes for one problem in a few lines of NumPy and SciPy: a Cholesky
+  solve, a sparse factor, conjugate gradients or Newton's method. See `compare/recipes.py`. Recipes
+  check no input and prove nothing. Our times include the proof of each answer.
+- On a path, `f` is the sum over its penalties. glmnet is R's core, from the package glmstar.
 - The data are raw. "Standardised" is L-BFGS-B on centred and scaled columns, with a NumPy
   objective; finding the scales is part of its time.
-- scikit-learn's `HuberRegressor` also fits a scale, which is another objective, so the Huber peers
-  are the two forms of L-BFGS-B.
+- scikit-learn's `HuberRegressor` also fits a scale, which is another objective, so it is no peer.
 - A peer is stopped when a run passes {patience:g} times the best peer's time so far, plus
   {cold_start:g} s for a cold start.
 
@@ -98,14 +112,24 @@ def row(outcome: Outcome) -> str:
     )
 
 
-def summary(outcomes: Sequence[Outcome], threads: int) -> str:
+def _tally(kind: str, outcomes: Sequence[Outcome]) -> str:
     speedups = [outcome.speedup for outcome in outcomes]
     # A problem that adaagm_fast did not finish has the speed-up 0, and so has the mean.
     mean = statistics.geometric_mean(speedups) if all(speedups) else 0.0
-    return (
-        f"On {_threads(threads)}, adaagm_fast beats the fastest peer on "
-        f"{sum(speedup > 1 for speedup in speedups)} of {len(speedups)} problems. The speed-up is "
-        f"{mean:.2f}x in the geometric mean, and {min(speedups):.2f}x at worst."
+    won = f"{sum(speedup > 1 for speedup in speedups)} of {len(speedups)}"
+    return _line([kind, won, f"{mean:.2f}x", f"{min(speedups):.2f}x"])
+
+
+def summary(outcomes: Sequence[Outcome], threads: int) -> str:
+    kinds = dict.fromkeys(outcome.kind for outcome in outcomes)
+    return "\n".join(
+        [
+            f"The speed-up of adaagm_fast on {_threads(threads)}, over the fastest library or "
+            "expert's recipe for each problem:\n",
+            "| Problems | Won | Geometric mean | Worst |\n|---|--:|--:|--:|",
+            *(_tally(kind, [o for o in outcomes if o.kind == kind]) for kind in kinds),
+            _tally("All", outcomes),
+        ]
     )
 
 
@@ -129,7 +153,8 @@ def _machine() -> str:
         for pool in pools
         if pool["user_api"] == "blas"
     }
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
+    installed = {package.name: package.version for package in metadata.distributions()}
+    versions = ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)
     return (
         f"- {_processor()} ({core}), {os.cpu_count()} logical cores, {platform.system()}\n"
         f"- Python {platform.python_version()}, {versions}\n"

@@ -8,8 +8,7 @@ import warnings
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
-from asv_benchmarks.compare.entrants import Entrant
-from asv_benchmarks.compare.problem import Problem
+from asv_benchmarks.compare.problem import Entrant, Problem
 
 
 class Run(NamedTuple):

@@ -19,7 +19,9 @@ class _Pass:
 
 class ByLoss(_Pass):
     param_names = ("loss", "format", "dtype")
-    params = workloads.grid(workloads.LOSSES, workloads.FORMATS, workloads.DTYPES)
+    params = workloads.grid(
+        workloads.LOSSES + workloads.FURTHER_LOSSES, workloads.FORMATS, workloads.DTYPES
+    )
 
     def setup(self, loss, layout, dtype):
         self.prepare(workloads.matrix("medium", layout, dtype), loss)

@@ -4,26 +4,9 @@ The counts and gaps do not depend on the machine's load, and tell a slower kerne
 that needs more passes or stops earlier.
 """
 
+import numpy as np
 from suite import workloads
-
-
-class _Solve:
-    def prepare(self, A, loss, parallel=False):
-        self.solve = workloads.solver(A, workloads.target(A, loss), loss, parallel=parallel)
-
-    def time_solve(self, *params):
-        self.solve()
-
-
-class _TrackedSolve(_Solve):
-    def track_evaluations(self, *params):
-        return int(self.solve().nfev)
-
-    def track_gap(self, *params):
-        return workloads.relative_gap(self.solve)
-
-    track_evaluations.unit = "evaluations"
-    track_gap.unit = "relative gap"
+from suite._bases import _Solve, _TrackedSolve
 
 
 class ByShape(_TrackedSolve):
@@ -32,6 +15,24 @@ class ByShape(_TrackedSolve):
 
     def setup(self, loss, shape, layout):
         self.prepare(workloads.matrix(shape, layout), loss)
+
+
+class ByFamily(_TrackedSolve):
+    param_names = ("loss", "shape", "format")
+    params = workloads.grid(workloads.FURTHER_LOSSES, ["medium", "tall"], ["C", "csr"])
+
+    def setup(self, loss, shape, layout):
+        self.prepare(workloads.matrix(shape, layout), loss)
+
+
+class FixedEffects(_TrackedSolve):
+    """Poisson regression on three crossed factors, whose proof needs conjugate gradients."""
+
+    def setup(self):
+        side = round(workloads.scaled(100_000) ** (1 / 3))
+        i, j, k = np.indices((side, side, side)).reshape(3, -1)
+        A = workloads.indicators(i * side + j, j * side + k, k * side + i)
+        self.solve = workloads.solver(A, workloads.target(A, "gamma"), "poisson", l2=0.0)
 
 
 class ByStorage(_Solve):
@@ -47,7 +48,7 @@ class ByThreads(_Solve):
     params = workloads.grid([False, True], ["medium", "tall", "small"], ["C", "csr"])
 
     def setup(self, parallel, shape, layout):
-        self.prepare(workloads.matrix(shape, layout), "logistic", parallel)
+        self.prepare(workloads.matrix(shape, layout), "logistic", parallel=parallel)
 
 
 class Growth(_TrackedSolve):

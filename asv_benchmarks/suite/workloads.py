@@ -3,7 +3,7 @@
 import os
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 import adaagm_fast
 
@@ -11,6 +11,7 @@ import adaagm_fast
 SMALL = os.environ.get("ADAAGM_BENCH_SMALL") == "1"
 
 LOSSES = ["least_squares", "logistic", "huber"]
+FURTHER_LOSSES = ["poisson", "gamma", "tweedie", "binomial", "squared_hinge"]
 FORMATS = ["C", "F", "csr"]
 DTYPES = ["float64", "float32"]
 # Rows, columns of a dense matrix, and columns of a sparse one with as many entries a row.
@@ -52,6 +53,17 @@ def matrix(shape, layout, dtype="float64", rows=None):
     return np.asarray(A * np.geomspace(0.1, 10.0, entries), dtype=dtype, order=layout)
 
 
+def correlated(rows, columns):
+    """Each column is mostly the one before it, as in a spectrum."""
+    return np.random.default_rng(0).normal(size=(rows, columns)).cumsum(axis=1)
+
+
+def indicators(*factors):
+    rows = np.arange(len(factors[0]))
+    blocks = [sparse.csr_matrix((np.ones(len(rows)), (rows, codes))) for codes in factors]
+    return sparse.hstack(blocks, format="csr")
+
+
 def signals(A, count):
     """`count` noisy linear functions of the columns, each with a signal of unit variance."""
     rng = np.random.default_rng(1)
@@ -61,18 +73,29 @@ def signals(A, count):
 
 def target(A, loss):
     values = signals(A, 1).ravel()
-    return (values > 0).astype(float) if loss == "logistic" else values
+    if loss in ("logistic", "squared_hinge"):
+        return (values > 0).astype(float)
+    if loss == "binomial":
+        return special.expit(values).round(1)
+    amounts = np.exp(values.clip(-5, 5) / 2)
+    return {"gamma": amounts, "poisson": amounts // 1, "tweedie": amounts // 1}.get(loss, values)
 
 
 def settings(loss):
-    return {"l2": 1.0, "fit_intercept": True} | ({"delta": 1.0} if loss == "huber" else {})
+    own = {"huber": {"delta": 1.0}, "tweedie": {"power": 1.5}}
+    return {"l2": 1.0, "fit_intercept": True} | own.get(loss, {})
 
 
 def solver(A, y, loss, **fixed):
     """A function that solves the problem, already compiled."""
+    terms = settings(loss) | fixed
 
     def solve(**options):
-        return getattr(adaagm_fast, loss)(A, y, **settings(loss), **fixed, **options)
+        if loss == "squared_hinge":
+            return adaagm_fast.Objective(A, y, loss, **terms).solve(**options)
+        if loss in FURTHER_LOSSES:
+            return adaagm_fast.glm(A, y, loss, **terms, **options)
+        return getattr(adaagm_fast, loss)(A, y, **terms, **options)
 
     # A time means nothing unless the solve gets there.
     result = solve()

@@ -1,0 +1,41 @@
+"""Solves and paths with an L1 penalty or bounds."""
+
+from suite import workloads
+from suite._bases import _TrackedSolve
+
+from adaagm_fast import Objective
+
+
+class Lasso(_TrackedSolve):
+    param_names = ("loss", "shape", "format")
+    params = workloads.grid(["least_squares", "logistic"], ["wide", "medium"], ["C", "csr"])
+
+    def setup(self, loss, shape, layout):
+        A = workloads.matrix(shape, layout)
+        y = workloads.target(A, loss)
+        self.solve = workloads.solver(A, y, loss, l2=0.0, l1=0.01 * abs((y - y.mean()) @ A).max())
+
+
+class Bounds(_TrackedSolve):
+    param_names = ("format", "shape")
+    params = workloads.grid(["C", "csr"], ["medium", "wide"])
+
+    def setup(self, layout, shape):
+        self.prepare(workloads.matrix(shape, layout), "least_squares", lower=0.0)
+
+
+class Path:
+    param_names = ("format", "loss")
+    params = workloads.grid(["C", "csr"], ["least_squares", "logistic"])
+
+    def setup(self, layout, loss):
+        self.A = workloads.matrix("wide", layout)
+        self.y = workloads.target(self.A, loss)
+        if not all(result.success for result in self.sweep(loss)):
+            raise RuntimeError("A solve on the path did not converge.")
+
+    def sweep(self, loss):
+        return Objective(self.A, self.y, loss, fit_intercept=True).path(l1_values=30)
+
+    def time_path(self, layout, loss):
+        self.sweep(loss)
