@@ -1,5 +1,6 @@
 """Solves and paths with an L1 penalty or bounds."""
 
+import numpy as np
 from suite import workloads
 from suite._bases import _TrackedSolve
 
@@ -17,11 +18,16 @@ class Lasso(_TrackedSolve):
 
 
 class Bounds(_TrackedSolve):
+    """A box that cuts off about half of the coefficients."""
+
     param_names = ("format", "shape")
-    params = workloads.grid(["C", "csr"], ["medium", "wide"])
+    params = workloads.grid(["C", "csr"], ["medium", "tall"])
 
     def setup(self, layout, shape):
-        self.prepare(workloads.matrix(shape, layout), "least_squares", lower=0.0)
+        A = workloads.matrix(shape, layout)
+        self.prepare(A, "least_squares")
+        half = np.median(abs(self.solve().x))
+        self.prepare(A, "least_squares", lower=-half, upper=half)
 
 
 class Path:
