@@ -12,22 +12,27 @@ from adaagm_fast._certificate.duality import SLACK
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import add_multiple, copy, dot
+from adaagm_fast._compile.simd import WIDTH, Array, load, padded, store
+from adaagm_fast._compile.vectors import add_multiple, copy, dot, larger
+from adaagm_fast._kernels.blocks import Data, block_at, block_size, new_data
+from adaagm_fast._kernels.curvature import weigh
 from adaagm_fast._kernels.directions import hessian_product
+from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.sampling import EVERY_ROW, Sample
-from adaagm_fast._losses.interface import DUAL, VALUE, Point
+from adaagm_fast._losses.interface import DUAL, NO_SLOT, VALUE, Point, Rows
+from adaagm_fast._losses.registry import LEAST_SQUARES
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._metrics.diagonal import apply_diagonal, from_moments, moments_at
 from adaagm_fast._metrics.metric import Metric
-from adaagm_fast._model.model import Model, add_penalty
+from adaagm_fast._model.model import IN_MEMORY, Model, add_penalty
 from adaagm_fast._model.search import Search
 
-# The value is about the slopes' squared size over their curvatures. In the same norm, a residual
-# with this part of it is the rounding of the gradient's sums.
+# The value is about the slopes' squared size over their curvatures. A residual whose square over
+# its column's curvature is this part of it vanishes if that column changes in its 14th digit.
 _ROUNDING = 1e-27
 _EVALUATIONS, _MORE = 4, 40  # the most products: so many times the solve's evaluations, and more
-_LOOK = 16  # products between two looks at whether going on can succeed
+_LOOKS = 1, 16, 48  # products after which to see whether the slopes stay in their domain
+_SETTLED = 32  # products that show the rate
 
 
 @portable
@@ -39,14 +44,37 @@ def _multiply(model: Model, sample: Sample, vector: Array, product: Array) -> fl
 
 
 @kernel
+def _store_curvatures(data: Data, point: Point, out: Array) -> None:
+    for start in range(0, data.matrix.rows, block_size(data)):
+        block = block_at(data, 0, start, data.matrix.rows)
+        weigh(data.rows, block, point)
+        for i in range(0, block.count, WIDTH):
+            store(out, start + i, load(block.slope, i))
+
+
+@portable
+def _quadratic(model: Model, point: Point) -> Data:
+    """Least squares whose gradient is the Hessian's product, without the loss's exponentials."""
+    data, length = model.data, padded(model.shape.rows)
+    weight, target, offset = empty(length), zeros((1, length)), empty((0, length))
+    _store_curvatures(data, point, weight)
+    rows = Rows(LEAST_SQUARES, model.delta, 0, target, weight, offset, data.rows.predictions)
+    return new_data(data.matrix, rows, data.launcher)
+
+
+@kernel
 def _scale(diagonal: Metric, intercept: int, residual: Array, out: Array) -> float:
-    """Returns the squared size. It is infinite if a column without curvature has a residual."""
+    """Returns the largest scaled square, which is infinite for a column without curvature."""
     copy(residual, out)
     apply_diagonal(diagonal.mean[0], diagonal.scale[0], intercept, out)
-    is_stuck = False
-    for j in range(intercept):
-        is_stuck |= diagonal.scale[0, j] == 0.0 and residual[j] != 0.0
-    return math.inf if is_stuck else dot(residual, out)
+    largest, pull = 0.0, residual[intercept] if diagonal.scale[0, intercept] else 0.0
+    for j in range(intercept + 1):
+        left, scale = residual[j] - pull * diagonal.mean[0, j], diagonal.scale[0, j]
+        is_stuck = scale == 0.0 and left != 0.0 and j < intercept
+        largest = larger(
+            largest, scale * left * left if left == left and not is_stuck else math.inf
+        )
+    return largest
 
 
 @portable
@@ -59,22 +87,29 @@ def iterated_gap(model: Model, search: Search, deadline: float) -> float:
     move, residual, scaled = zeros(size), empty(size), empty(size)
     direction, product = empty(size), empty(size)
     copy(run.best_gradient, residual)
-    first = left = _scale(diagonal, intercept, residual, direction)
+    first = worst = _scale(diagonal, intercept, residual, direction)
+    is_held, left = model.shape.access == IN_MEMORY, dot(residual, direction)
+    quadratic = _quadratic(model, point) if is_held else model.data
     goal, most = _ROUNDING * points(run).best_value, _EVALUATIONS * progress(run).nfev + _MORE
     count = 0
-    while left > 0.25 * goal:
-        _multiply(model, sample, direction, product)
+    while worst > 0.25 * goal:
+        if is_held:
+            evaluate(quadratic, direction, NO_SLOT, NO_SLOT, (product, model.totals))
+            add_penalty(model.l2, direction, direction, product, model.totals)
+        else:
+            _multiply(model, sample, direction, product)
         curvature = dot(direction, product)
-        if not (curvature > 0.0 and left < math.inf):
+        if not (curvature > 0.0 and worst < math.inf):
             return math.nan
         add_multiple(move, left / curvature, direction, move)
         add_multiple(residual, -left / curvature, product, residual)
-        last, left = left, _scale(diagonal, intercept, residual, scaled)
+        worst = _scale(diagonal, intercept, residual, scaled)
+        last, left = left, dot(residual, scaled)
         add_multiple(scaled, left / last, direction, direction)
         count += 1
-        if count % _LOOK == 1 and _multiply(model, sample, move, product) == math.inf:
+        if count in _LOOKS and _multiply(model, sample, move, product) == math.inf:
             return math.inf
-        is_behind = count >= 2 * _LOOK and left > first * (goal / first) ** (count / most)
+        is_behind = count >= _SETTLED and worst > first * (goal / first) ** (count / most)
         if is_behind or (deadline < math.inf and seconds() > deadline):
             return math.nan
     # The recurrence only estimates the residual, so the proof takes it from the data.
