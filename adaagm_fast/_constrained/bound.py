@@ -26,29 +26,42 @@ from adaagm_fast._constrained.duality import (
     penalty_gap,
     wanted_slope,
 )
-from adaagm_fast._constrained.stage import Stage, ledger
+from adaagm_fast._constrained.stage import Stage
+from adaagm_fast._constrained.state import costs
+from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._kernels.directions import hessian_product
-from adaagm_fast._kernels.gram import LEFT_OUT
+from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
 from adaagm_fast._losses.interface import DUAL, NEAR, OVERSHOOT, VALUE
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative, is_quadratic
 from adaagm_fast._method.faces import BEST
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.cholesky import apply_factor
+from adaagm_fast._metrics.costs import pass_cost
 from adaagm_fast._metrics.diagonal import diagonal_metric
-from adaagm_fast._metrics.hessian_sums import Recipe, add_up, sample_of
+from adaagm_fast._metrics.hessian_sums import Recipe, add_up, factor_price, sample_of
 from adaagm_fast._metrics.metric import ABSENT, DIAGONAL, UNRESOLVED, Metric, no_sums
 from adaagm_fast._metrics.weak_directions import exact_factor
-from adaagm_fast._model.model import Model
+from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 
 _NEARLY = 1.0 - 10.0 * OVERSHOOT_PART  # edges this close to the first are reached with it
 _UNEXPLAINED = 1e3  # times what Newton's step promises: such a gap comes from dependence
+_SPLITTING = 30.0  # passes: for a cheaper factor, looking for light columns cannot pay
 _MOST_CHANGES = 8  # of the movers, in one attempt
+
+
+class Movers(NamedTuple):
+    """A choice of the unknowns that move the dual point."""
+
+    all_free: bool  # or else only those that cannot pay for their slopes
+    light: Array
+    cost: float
 
 
 class Attempt(NamedTuple):
     gaps: Array  # for each problem; infinite where nothing is known
     promised: Array  # the decrease that the step promises each
     vectors: Array  # see duality.py
+    light: Array  # LIGHT for the columns to eliminate; or empty
     metric: Metric  # the factor of the last problems; a diagonal if there is none
     is_infeasible: bool  # the dual point would leave the loss's domain
     is_weak: bool  # some direction has so little curvature that rounding could hide separation
@@ -56,7 +69,7 @@ class Attempt(NamedTuple):
 
 
 @kernel
-def _mark_movers(stage: Stage, moves: Array, place: Array, scale: Array) -> None:
+def _mark_movers(stage: Stage, moves: Array, light: Array, place: Array, scale: Array) -> None:
     """Number the columns in which these moves are, and mark the held unknowns for the factor."""
     count = 0
     for column in range(place.size):
@@ -64,7 +77,40 @@ def _mark_movers(stage: Stage, moves: Array, place: Array, scale: Array) -> None
         for j in range(column, scale.size, scale.shape[1]):
             put(scale, j, ABSENT if moves[j] == STILL else at(stage.null_scale, j))
             is_used |= moves[j] != STILL
-        place[column], count = count if is_used else LEFT_OUT, count + is_used
+        if is_used and light.size and light[column] == LIGHT:
+            place[column] = LIGHT
+        else:
+            place[column], count = count if is_used else LEFT_OUT, count + is_used
+
+
+@kernel
+def _count_light(moves: Array, light: Array) -> int:
+    count = 0
+    for j in range(light.size):
+        count += moves[j] != STILL and light[j] == LIGHT
+    return count
+
+
+@kernel
+def _factor_cost(shape: Shape, heavy: int, light: int) -> float:
+    price = factor_price(shape, heavy + 1, light, couples_outputs(shape.loss))
+    return price.fixed + shape.rows * price.row
+
+
+@portable
+def price_movers(model: Model, stage: Stage, all_free: bool) -> Movers:
+    """The levels of a large factor are eliminated, if that is cheaper."""
+    shape, moves = model.shape, stage.proposal
+    count = choose_movers(stage, shape, model.l2, all_free, moves)
+    movers = Movers(all_free, integer_zeros(0), _factor_cost(shape, count, 0))
+    may_split = shape.sparse and shape.access == IN_MEMORY and shape.outputs == 1
+    if may_split and movers.cost > _SPLITTING * pass_cost(shape):
+        light = integer_zeros(shape.columns + 1)
+        split_columns(model.data.matrix, model.data.rows.weight, light)
+        eliminated = _count_light(moves, light)
+        cost = _factor_cost(shape, count - eliminated, eliminated)
+        movers = Movers(all_free, light, cost) if cost < movers.cost else movers
+    return movers
 
 
 @kernel
@@ -93,13 +139,13 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
     for k in range(problems):
         c, first, last = k % copies, k * span, (k + 1) * span
         if c == 0:
-            _mark_movers(stage, vectors[MOVES][first:], place, marks)
+            _mark_movers(stage, vectors[MOVES][first:], old.light, place, marks)
             sums, metric = add_up(model, recipe, sums, diagonal, deadline), diagonal
             if sums.products.size:
                 metric = exact_factor(model, recipe, sums, diagonal, deadline)
         old.gaps[k], old.promised[k], step = math.inf, 0.0, vectors[STEP][first:last]
         if metric.kind == DIAGONAL:
-            return Attempt(old.gaps, old.promised, vectors, metric, False, False, False)
+            return Attempt(old.gaps, old.promised, vectors, old.light, metric, False, False, False)
         _set_pulls(stage, first, last, vectors)
         apply_factor(metric, c, step)
         old.promised[k] = 0.5 * abs(dot(step, metric.factors.given))
@@ -123,7 +169,14 @@ def _by_factor(model: Model, stage: Stage, old: Attempt, purpose: int, deadline:
             old.promised[k], slides = gain, True
             copy(vectors[SLIDE][first:last], step)
     return Attempt(
-        old.gaps, old.promised, vectors, metric, bool(is_infeasible), bool(is_weak), slides
+        old.gaps,
+        old.promised,
+        vectors,
+        old.light,
+        metric,
+        bool(is_infeasible),
+        bool(is_weak),
+        slides,
     )
 
 
@@ -145,20 +198,13 @@ def _fill_gaps(gaps: Array) -> None:
 
 @portable
 def attempt_bound(
-    model: Model, stage: Stage, all_free: bool, allowed: Array, deadline: float
+    model: Model, stage: Stage, movers: Movers, allowed: Array, deadline: float
 ) -> Attempt:
     """Movers are added until the gap is small enough, or the step shows a decrease to be had."""
     vectors, gaps = zeros((SLIDE + 1, stage.proposal.size)), empty(len(allowed))
+    all_free, diagonal = movers.all_free, diagonal_metric(stage.scale, stage.scale)
     choose_movers(stage, model.shape, model.l2, all_free, vectors[MOVES])
-    tried = Attempt(
-        gaps,
-        zeros(len(gaps)),
-        vectors,
-        diagonal_metric(stage.scale, stage.scale),
-        False,
-        False,
-        False,
-    )
+    tried = Attempt(gaps, zeros(len(gaps)), vectors, movers.light, diagonal, False, False, False)
     for _ in range(_MOST_CHANGES):
         _fill_gaps(gaps)
         tried = _by_factor(model, stage, tried, DUAL, deadline)
@@ -180,7 +226,9 @@ def as_metric(model: Model, stage: Stage, tried: Attempt, deadline: float) -> At
     if tried.slides or is_quadratic(model.shape.loss) or couples_outputs(model.shape.loss):
         return tried
     return (
-        tried if ledger(stage).purpose == DUAL else _by_factor(model, stage, tried, NEAR, deadline)
+        tried
+        if costs(stage.state).purpose == DUAL
+        else _by_factor(model, stage, tried, NEAR, deadline)
     )
 
 

@@ -15,8 +15,10 @@ from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._constrained.descent import descend
 from adaagm_fast._constrained.gather import new_room
 from adaagm_fast._constrained.hessian import no_hessian
-from adaagm_fast._constrained.stage import Stage, ledger, start_by_pass, with_hessian
+from adaagm_fast._constrained.schedule import clear_schedule
+from adaagm_fast._constrained.stage import Stage, start_by_pass, with_hessian
 from adaagm_fast._constrained.start import Constraints, adopt_l2, begin, changes_l2, follow
+from adaagm_fast._constrained.state import BY_PROOF, schedule, sets
 from adaagm_fast._constrained.verdict import judge, sharpens_part
 from adaagm_fast._constrained.working_set import Part, choose_part, leave_part
 from adaagm_fast._linear.answers import Answers, write_answer
@@ -85,7 +87,7 @@ def _conclude(model: Model, solve: Solve, deadline: float) -> Solve:
     whole, search, run = solve.whole, solve.whole.search, solve.whole.search.run
     may_go_on = progress(run).status != MAX_ITER
     if may_go_on and is_moving(search):
-        ledger(whole).resolving = False
+        clear_schedule(whole.state)
         move_threshold(model, search)
     elif not (may_go_on and renews_yardstick(model, search)):
         exact = judge(model, whole, solve.exact, deadline)
@@ -98,7 +100,7 @@ def _conclude(model: Model, solve: Solve, deadline: float) -> Solve:
         return solve
     if len(search.thresholds):
         _adopt_norm(whole)
-    ledger(whole).resolving = False
+    clear_schedule(whole.state)
     start_by_pass(model, whole, float(progress(run).target))
     return _without_parts(model, whole, solve.exact)
 
@@ -108,15 +110,15 @@ def _advance(
     model: Model, solve: Solve, settings: Settings, room: Array, until: float, deadline: float
 ) -> Solve:
     whole, part, exact = solve
-    a, run = ledger(whole), whole.search.run
-    if a.on_part:
+    state, run = whole.state, whole.search.run
+    if sets(state).on_part:
         if progress(part.stage.search.run).status == RUNNING:
             part = Part(part.model, descend(part.model, part.stage, exact, until, deadline))
         elif not sharpens_part(part.stage, part.model.shape, part.model.l2):
             leave_part(model, whole, part.model, part.stage)
     elif progress(run).status != RUNNING:
         return _conclude(model, solve, deadline)
-    elif a.stays_whole or a.resolving:
+    elif sets(state).stays_whole or schedule(state).metric == BY_PROOF:
         whole = descend(model, whole, exact, until, deadline)
     else:
         part = choose_part(model, whole, part, settings, room)
@@ -125,7 +127,7 @@ def _advance(
 
 @portable
 def _view(model: Model, solve: Solve) -> View:
-    if ledger(solve.whole).on_part:
+    if sets(solve.whole.state).on_part:
         return View(solve.part.model, solve.part.stage.search, solve.part.stage.columns)
     return View(model, solve.whole.search, solve.whole.columns)
 

@@ -128,10 +128,17 @@ def change_penalty(hessian: Hessian, l2: Array, scale: Array) -> None:
 
 
 @kernel
-def _assemble(hessian: Hessian, shape: Shape, sums: Array, l2: Array, scale: Array) -> None:
+def _assemble(
+    hessian: Hessian, shape: Shape, sums: Array, l2: Array, scale: Array, is_sampled: bool
+) -> None:
+    """A column that a sample has missed gets the null model's curvature."""
     for c in range(len(sums)):
         _symmetrise(shape, sums[c], hessian.reduced[c])
         copy(hessian.reduced, hessian.products)
+        for i in range(hessian.positions.size if is_sampled else 0):
+            inverse = at(scale, c * (scale.size // len(sums)) + hessian.positions[i])
+            if hessian.reduced[c, i, i] == 0.0 and inverse:
+                hessian.reduced[c, i, i] = 1.0 / inverse
         _reduce(hessian, c, l2, scale)
 
 
@@ -145,7 +152,7 @@ def new_hessian(model: Model, recipe: Recipe, scale: Array, deadline: float) -> 
     copies, count, problems = len(sums), sums.shape[1], problem_count(shape)
     width, intercepts = padded(count), shape.outputs // problems if shape.fit_intercept else 0
     factors = problems if problems * width * width <= _ROOM else 1
-    anchors = is_quadratic(shape.loss) and count > shape.columns
+    anchors = is_quadratic(shape.loss) and count > shape.columns and recipe.rows >= shape.rows
     hessian = Hessian(
         integer_zeros(count),
         integer_zeros(intercepts),
@@ -161,7 +168,7 @@ def new_hessian(model: Model, recipe: Recipe, scale: Array, deadline: float) -> 
         empty(shape.outputs),
     )
     _list_unknowns(recipe.place, size, hessian)
-    _assemble(hessian, shape, sums, model.l2, scale)
+    _assemble(hessian, shape, sums, model.l2, scale, recipe.rows < shape.rows)
     return hessian
 
 

@@ -8,8 +8,10 @@ from adaagm_fast._compile.jit import driver, kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, load, magnitude, padded, splat, total
 from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._constrained.costs import spend, step_cost
 from adaagm_fast._constrained.hessian import Hessian, measure_from_anchor, set_anchor
-from adaagm_fast._constrained.ledger import Ledger, accounts, step_cost
+from adaagm_fast._constrained.schedule import review_soon
+from adaagm_fast._constrained.state import BY_PROOF, schedule
 from adaagm_fast._losses.interface import BREGMAN, NO_SLOT, VALUE
 from adaagm_fast._losses.registry import is_quadratic
 from adaagm_fast._method.best_point import use_slot
@@ -36,30 +38,13 @@ class Stage(NamedTuple):
     sizes: Array  # (curvatures, size): the columns' lengths in the null model's curvature
     smooth_values: Array  # each output's, at the best point
     proposal: Array  # a point on another face
+    state: Array
     hessian: Hessian
-    ledger: Array
-
-
-@inlined
-def ledger(stage: Stage) -> Ledger:
-    return accounts(stage.ledger)
 
 
 @portable
 def with_hessian(stage: Stage, hessian: Hessian) -> Stage:
-    s = stage
-    return Stage(
-        s.search,
-        s.face,
-        s.columns,
-        s.null_scale,
-        s.scale,
-        s.sizes,
-        s.smooth_values,
-        s.proposal,
-        hessian,
-        s.ledger,
-    )
+    return Stage(*(stage[:-1] + (hessian,)))  # noqa: RUF005
 
 
 @portable
@@ -99,7 +84,7 @@ def take_in(stage: Stage, shape: Shape, totals: Array) -> None:
 
 @inlined
 def is_anchored(stage: Stage) -> bool:
-    return stage.hessian.anchor.size > 0 and not ledger(stage).resolving
+    return stage.hessian.anchor.size > 0 and schedule(stage.state).metric != BY_PROOF
 
 
 @driver()
@@ -109,7 +94,7 @@ def measure_by_pass(model: Model, stage: Stage, old_slot: int) -> None:
     if not is_quadratic(model.shape.loss):
         slots = old_slot, int(points(run).new_slot)
     measure(model, run.x, run.last_x, slots, stage.face[NEWEST])
-    ledger(stage).work += step_cost(model.shape)
+    spend(stage.state, step_cost(model.shape))
 
 
 @driver()
@@ -134,7 +119,7 @@ def start_by_pass(model: Model, stage: Stage, target: float) -> None:
     measure_by_pass(model, stage, NO_SLOT)
     take_in(stage, model.shape, model.totals)
     anchor_at_best(stage, model.l2)
-    ledger(stage).review_at = 0
+    review_soon(stage.state)
 
 
 @kernel
@@ -148,4 +133,4 @@ def start_at_best(stage: Stage, shape: Shape, totals: Array, slot: int, target: 
     start_over(run, target)
     use_slot(run, slot)
     take_in(stage, shape, totals)
-    ledger(stage).review_at = 0
+    review_soon(stage.state)

@@ -21,18 +21,21 @@ from adaagm_fast._compile.simd import (
     where,
 )
 from adaagm_fast._compile.vectors import copy, fill, is_finite, larger
+from adaagm_fast._constrained.costs import open_costs
 from adaagm_fast._constrained.hessian import change_penalty, no_hessian
-from adaagm_fast._constrained.ledger import blank_ledger, open_accounts
+from adaagm_fast._constrained.resumption import open_rounds
+from adaagm_fast._constrained.schedule import clear_schedule
 from adaagm_fast._constrained.stage import (
     Stage,
     l1_term,
-    ledger,
     measure_stage,
     run_on_faces,
     start_at_best,
     start_by_pass,
     take_in,
 )
+from adaagm_fast._constrained.state import blank_state, rounds
+from adaagm_fast._constrained.working_set import reconsider_sets
 from adaagm_fast._linear.huber_threshold import ROUGH
 from adaagm_fast._linear.null_model import NULL_SLOT, Null, fill_norm, null_value
 from adaagm_fast._linear.start import Start, new_search
@@ -102,7 +105,6 @@ def _new_stage(start: Start, settings: Settings) -> Stage:
     run, diagonal = run_on_faces(shape, settings), from_moments(model, start.null.moments)
     norm = Norm(empty((shape.outputs, size)), empty((shape.outputs, size)), shape.columns)
     search = new_search(start, run, norm, settings.tol)
-    target = larger(settings.tol, _PROBE) if may_lack_minimiser(shape.loss) else settings.tol
     tables = empty((3, len(diagonal.scale), size))
     stage = Stage(
         search,
@@ -113,8 +115,8 @@ def _new_stage(start: Start, settings: Settings) -> Stage:
         tables[2],
         empty(shape.outputs),
         empty(run.x.size),
+        blank_state(),
         no_hessian(),
-        blank_ledger(target),
     )
     _note_null(stage, start.null, diagonal)
     draw_up(search, shape, model.l2, diagonal, 1)
@@ -175,9 +177,11 @@ def begin(
     """Observe the first point of solve number i. A start worse than the null model is dropped."""
     model, stage = start.model, _new_stage(start, settings)
     run, (coefficients, intercepts) = stage.search.run, given
-    open_accounts(stage.ledger, solves - i)
+    first = larger(settings.tol, _PROBE if may_lack_minimiser(model.shape.loss) else 0.0)
+    open_costs(stage.state, solves - i)
+    open_rounds(stage.state, first)
     _constrain(stage, model.shape, model.origin, constraints, i, True)
-    target = float(larger(ledger(stage).target, ROUGH if len(stage.search.thresholds) else 0.0))
+    target = float(larger(first, ROUGH if len(stage.search.thresholds) else 0.0))
     if not _start_at_null(stage, model.shape, start.null, target):
         start_by_pass(model, stage, target)
     if intercepts.size:
@@ -203,7 +207,7 @@ def adopt_l2(start: Start, stage: Stage) -> None:
     if stage.hessian.anchor.size:
         change_penalty(stage.hessian, model.l2, stage.null_scale)
     copy(run.best_x, run.x)
-    _try_start(model, stage, float(ledger(stage).target), True)
+    _try_start(model, stage, float(rounds(stage.state).target), True)
 
 
 @portable
@@ -213,9 +217,16 @@ def follow(
     """Begin solve number i, in no pass, where the last one ended."""
     run = stage.search.run
     clear_proof(stage.search)
-    open_accounts(stage.ledger, solves - i)
+    open_costs(stage.state, solves - i)
+    open_rounds(stage.state, float(rounds(stage.state).target))
+    clear_schedule(stage.state)
+    reconsider_sets(stage.state)
     take_counts(run, 0, 0, settings.max_iter)
     _constrain(stage, model.shape, model.origin, constraints, i, False)
     start_at_best(
-        stage, model.shape, model.totals, int(points(run).best_slot), float(ledger(stage).target)
+        stage,
+        model.shape,
+        model.totals,
+        int(points(run).best_slot),
+        float(rounds(stage.state).target),
     )

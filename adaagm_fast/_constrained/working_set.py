@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, as_rows
 from adaagm_fast._compile.vectors import copy, fill, larger, smaller
+from adaagm_fast._constrained.costs import hessian_cost, is_cheap, spend, step_cost
 from adaagm_fast._constrained.full_pass import measure_from_predictions
 from adaagm_fast._constrained.gather import can_gather, compact_model, pick
 from adaagm_fast._constrained.hessian import no_hessian
-from adaagm_fast._constrained.ledger import hessian_cost, is_cheap, stay_whole, step_cost
 from adaagm_fast._constrained.ranking import (
     count_above,
     place_best,
@@ -20,14 +21,15 @@ from adaagm_fast._constrained.ranking import (
     set_size,
     violation_outside,
 )
+from adaagm_fast._constrained.schedule import clear_schedule, review_soon
 from adaagm_fast._constrained.stage import (
     Stage,
     anchor_at_best,
-    ledger,
     run_on_faces,
     start_at_best,
     take_in,
 )
+from adaagm_fast._constrained.state import costs, sets
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._losses.registry import is_quadratic
@@ -54,6 +56,11 @@ class Part(NamedTuple):
     stage: Stage
 
 
+@inlined
+def reconsider_sets(state: Array) -> None:
+    sets(state).stays_whole = False
+
+
 @kernel
 def _list_columns(place: Array, columns: Array) -> None:
     for j in range(place.size - 1):
@@ -68,7 +75,7 @@ def _pick_constants(whole: Stage, part: Stage) -> None:
     pick(norm.mean, columns, norm.intercept, part.search.norm.mean)
     pick(whole.null_scale, columns, norm.intercept, part.null_scale)
     copy(part.null_scale, part.scale)
-    ledger(part).renew_at = 0
+    clear_schedule(part.state)
 
 
 @portable
@@ -89,8 +96,8 @@ def _new_part(model: Model, whole: Stage, place: Array, settings: Settings, room
         whole.sizes[:0],
         whole.smooth_values,
         empty(run.x.size),
+        whole.state,
         no_hessian(),
-        whole.ledger,
     )
     _pick_constants(whole, part)
     return Part(compact, part)
@@ -100,7 +107,7 @@ def _new_part(model: Model, whole: Stage, place: Array, settings: Settings, room
 def _enter(whole: Stage, part: Stage, compact: Model, outside: float) -> None:
     """`outside` is the optimality of the columns that are left out."""
     shape, l2, totals = compact.shape, compact.l2, compact.totals
-    a, run, own, outputs = ledger(whole), whole.search.run, part.search.run, shape.outputs
+    s, run, own, outputs = sets(whole.state), whole.search.run, part.search.run, shape.outputs
     intercept = whole.search.norm.intercept
     for row in L1, LOWER, UPPER, BEST:
         pick(
@@ -110,7 +117,7 @@ def _enter(whole: Stage, part: Stage, compact: Model, outside: float) -> None:
             as_rows(part.face[row], outputs),
         )
     pick(as_rows(run.best_x, outputs), part.columns, intercept, as_rows(own.best_x, outputs))
-    a.on_part, a.is_complete = True, _ROUGH * outside <= _FINER * progress(run).target
+    s.on_part, s.is_complete = True, _ROUGH * outside <= _FINER * progress(run).target
     take_counts(own, progress(run).nit, progress(run).nfev - 1, progress(run).max_iter)
     target = larger(_FINER * progress(run).target, _ROUGH * outside)
     start_at_best(part, shape, totals, points(run).best_slot, target)
@@ -129,8 +136,10 @@ def _wanted_size(shape: Shape, scores: Array, kept: int, old_size: int) -> int:
 @kernel
 def _suits_one_hessian(whole: Stage, shape: Shape) -> bool:
     """Whether the sums of all the columns' products spare a path its passes."""
-    is_tall_path = ledger(whole).solves > 1 and shape.rows > shape.columns
-    is_wanted = is_tall_path and is_cheap(whole.ledger, shape, hessian_cost(shape, shape.columns))
+    is_tall_path = costs(whole.state).solves > 1 and shape.rows > shape.columns
+    is_wanted = is_tall_path and is_cheap(
+        whole.state, shape, hessian_cost(shape, shape.columns, float(shape.rows))
+    )
     return is_quadratic(shape.loss) and (is_wanted or whole.hessian.anchor.size > 0)
 
 
@@ -140,13 +149,13 @@ def choose_part(model: Model, whole: Stage, old: Part, settings: Settings, room:
     shape, part, columns = model.shape, old, old.stage.columns
     outside = violation_outside(whole, columns) if columns.size else math.inf
     if not can_gather(shape) or _suits_one_hessian(whole, shape):
-        stay_whole(whole.ledger)
+        sets(whole.state).stays_whole = True
         return old
     if outside > _FINER * progress(whole.search.run).target:
         scores, place = empty(model.l2.size), integer_zeros(shape.columns + 1)
         wanted = _wanted_size(shape, scores, score_columns(whole, True, scores), columns.size)
         if wanted > _LARGEST_SHARE * shape.columns or place_best(scores, wanted, place) == 0:
-            stay_whole(whole.ledger)
+            sets(whole.state).stays_whole = True
             return old
         part = _new_part(model, whole, place, settings, room)
         outside = violation_outside(whole, part.stage.columns)
@@ -164,7 +173,7 @@ def _leave(part: Stage, whole: Stage) -> None:
             out[k, part.columns[i]] = source[k, i]
         out[k, whole.search.norm.intercept] = source[k, part.columns.size]
     take_counts(run, progress(own).nit, progress(own).nfev, progress(own).max_iter)
-    ledger(whole).on_part = False
+    sets(whole.state).on_part = False
 
 
 @portable
@@ -175,11 +184,12 @@ def leave_part(model: Model, whole: Stage, compact: Model, part: Stage) -> None:
     own, slot = part.search.run.best_x, int(points(part.search.run).best_slot)
     if is_quadratic(model.shape.loss):  # its run keeps no predictions
         evaluate(compact.data, own, NO_SLOT, slot, (own[:0], model.totals))
-    measure_from_predictions(model, whole, slot, bool(ledger(whole).is_complete))
-    ledger(whole).work += step_cost(model.shape)
+    measure_from_predictions(model, whole, slot, bool(sets(whole.state).is_complete))
+    spend(whole.state, step_cost(model.shape))
     start_over(run, float(progress(run).target))
     use_slot(run, slot)
     take_in(whole, model.shape, model.totals)
+    review_soon(whole.state)
     status, optimality = int(progress(part.search.run).status), points(run).best_optimality
     is_stuck = status != CONVERGED or not optimality < _FINER * before
     if (
