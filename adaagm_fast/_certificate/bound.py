@@ -190,7 +190,7 @@ def attempt_bound(
         tried = _by_penalty(model, search, tried, allowed, deadline)
         is_enough = tried.is_proof and excess(gaps, allowed) <= 1.0
         if proof(search).rung == ITERATED and not is_enough:
-            gap = iterated_gap(model, search, deadline)
+            gap = iterated_gap(model, search, metrics.active, deadline)
             gaps[0] = gap if gap == gap else math.inf
             tried = Attempt(gaps, step, metrics, gap == gap, gap == math.inf, False)
         elif proof(search).rung > PENALTY and not is_enough:

@@ -22,8 +22,10 @@ from adaagm_fast._kernels.sampling import EVERY_ROW, Sample
 from adaagm_fast._losses.interface import DUAL, NO_SLOT, VALUE, Point, Rows
 from adaagm_fast._losses.registry import LEAST_SQUARES
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._metrics.diagonal import apply_diagonal, from_moments, moments_at
-from adaagm_fast._metrics.metric import Metric
+from adaagm_fast._metrics.dense_block import with_dense_block
+from adaagm_fast._metrics.diagonal import from_moments, moments_at
+from adaagm_fast._metrics.inverse import Base, apply_metric
+from adaagm_fast._metrics.metric import BLOCK, Metric
 from adaagm_fast._model.model import IN_MEMORY, Model, add_penalty
 from adaagm_fast._model.search import Search
 
@@ -63,10 +65,8 @@ def _quadratic(model: Model, point: Point) -> Data:
 
 
 @kernel
-def _scale(diagonal: Metric, intercept: int, residual: Array, out: Array) -> float:
-    """Returns the largest scaled square, which is infinite for a column without curvature."""
-    copy(residual, out)
-    apply_diagonal(diagonal.mean[0], diagonal.scale[0], intercept, out)
+def _largest(diagonal: Metric, intercept: int, residual: Array) -> float:
+    """The largest scaled square, which is infinite for a column without curvature."""
     largest, pull = 0.0, residual[intercept] if diagonal.scale[0, intercept] else 0.0
     for j in range(intercept + 1):
         left, scale = residual[j] - pull * diagonal.mean[0, j], diagonal.scale[0, j]
@@ -78,16 +78,20 @@ def _scale(diagonal: Metric, intercept: int, residual: Array, out: Array) -> flo
 
 
 @portable
-def iterated_gap(model: Model, search: Search, deadline: float) -> float:
+def iterated_gap(model: Model, search: Search, active: Metric, deadline: float) -> float:
     """The bound: infinite if the slopes would leave their domain, and NaN if no move was found."""
     run, size, intercept = search.run, model.l2.size, model.shape.columns
     point = Point(int(points(run).best_slot), DUAL, 0)
     sample = Sample(point, empty(0), EVERY_ROW)
     diagonal = from_moments(model, moments_at(model, run.best_x, point))
+    metric = with_dense_block(model, diagonal, point) if active.kind == BLOCK else diagonal
+    base = Base(model.data, model.shape, metric)
     move, residual, scaled = zeros(size), empty(size), empty(size)
     direction, product = empty(size), empty(size)
     copy(run.best_gradient, residual)
-    first = worst = _scale(diagonal, intercept, residual, direction)
+    copy(residual, direction)
+    apply_metric(base, direction)
+    first = worst = _largest(diagonal, intercept, residual)
     is_held, left = model.shape.access == IN_MEMORY, dot(residual, direction)
     quadratic = _quadratic(model, point) if is_held else model.data
     goal, most = _ROUNDING * points(run).best_value, _EVALUATIONS * progress(run).nfev + _MORE
@@ -103,8 +107,9 @@ def iterated_gap(model: Model, search: Search, deadline: float) -> float:
             return math.nan
         add_multiple(move, left / curvature, direction, move)
         add_multiple(residual, -left / curvature, product, residual)
-        worst = _scale(diagonal, intercept, residual, scaled)
-        last, left = left, dot(residual, scaled)
+        copy(residual, scaled)
+        apply_metric(base, scaled)
+        worst, last, left = _largest(diagonal, intercept, residual), left, dot(residual, scaled)
         add_multiple(scaled, left / last, direction, direction)
         count += 1
         if count in _LOOKS and _multiply(model, sample, move, product) == math.inf:
@@ -115,4 +120,4 @@ def iterated_gap(model: Model, search: Search, deadline: float) -> float:
     # The recurrence only estimates the residual, so the proof takes it from the data.
     gap = _multiply(model, sample, move, product)
     add_multiple(run.best_gradient, -1.0, product, residual)
-    return SLACK * gap if _scale(diagonal, intercept, residual, scaled) <= goal else math.nan
+    return SLACK * gap if _largest(diagonal, intercept, residual) <= goal else math.nan

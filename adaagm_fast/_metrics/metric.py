@@ -3,7 +3,7 @@
 DIAGONAL   the columns' variances, with the columns centred implicitly (diagonal.py)
 FACTOR     a Cholesky factor over the heavy columns, the light ones eliminated (cholesky.py);
            or a sparse one over all the columns (sparse_factor.py)
-BLOCK      such a factor for some columns, and the diagonal for the others
+BLOCK      such a factor for some columns, and the diagonal for the others (dense_block.py)
 ROW_SPACE  the penalty, corrected through a factor over the rows (row_space.py)
 
 A kind's file builds a `Metric`, says what that costs, and has a kernel for inverse.py to call.

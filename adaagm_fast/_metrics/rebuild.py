@@ -14,9 +14,19 @@ from adaagm_fast._losses.registry import couples_outputs, has_log_link, is_regre
 from adaagm_fast._method.epochs import note_new_diagonal, note_new_factor
 from adaagm_fast._method.state import EPOCH_STEPS, points, progress
 from adaagm_fast._metrics.cholesky import damped_factor
+from adaagm_fast._metrics.dense_block import with_dense_block
 from adaagm_fast._metrics.diagonal import from_moments, moments_at, softened
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up, all_heavy, has_pattern
-from adaagm_fast._metrics.metric import DAMPED, DIAGONAL, FACTOR, ROW_SPACE, Metric, Sums, no_sums
+from adaagm_fast._metrics.metric import (
+    BLOCK,
+    DAMPED,
+    DIAGONAL,
+    FACTOR,
+    ROW_SPACE,
+    Metric,
+    Sums,
+    no_sums,
+)
 from adaagm_fast._metrics.plan import (
     ANALYSIS,
     adopt_sparse,
@@ -167,7 +177,13 @@ def rebuild(model: Model, search: Search, metrics: Metrics, kind: int, deadline:
     if kind != DIAGONAL and new.newest.kind == DIAGONAL:
         give_up_factors(search)
         return metrics
-    return install(model, search, new, float(p.least_rows))
+    may_correlate = p.renewed_at == p.built_at or metrics.active.kind == BLOCK
+    may_correlate &= model.shape.sparse and p.data_share == 1.0
+    new = install(model, search, new, float(p.least_rows))
+    if kind == DIAGONAL and may_correlate and has_log_link(loss):
+        active = with_dense_block(model, new.diagonal, point)  # to the plan it is still a diagonal
+        return Metrics(active, new.newest, new.diagonal, new.place, new.sums)
+    return new
 
 
 @portable

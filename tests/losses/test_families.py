@@ -218,6 +218,22 @@ def test_several_large_factors_are_fitted_in_few_passes_and_proved():
     assert result.fun == pytest.approx(least, rel=1e-8)
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_correlated_controls_beside_large_factors_cost_few_more_passes(lazy):
+    design, flows, _ = trade()
+    age = np.random.default_rng(2).uniform(18, 70, len(flows))
+    powers = np.column_stack([age, age**2, age**3])
+    raw, tame = (
+        scipy.sparse.hstack([controls, design], format="csr")
+        for controls in (powers, np.linalg.qr(powers - powers.mean(0))[0])
+    )
+    raw = da.from_array(raw, (10_000, -1), asarray=False) if lazy else raw
+    ours, reference = (glm(A, flows * age, "poisson", fit_intercept=True) for A in (raw, tame))
+    assert ours.success and ours.gap <= 1e-6 * ours.fun
+    assert ours.fun == pytest.approx(reference.fun, rel=1e-7)
+    assert ours.nfev <= 2 * reference.nfev
+
+
 def test_a_pair_that_never_trades_has_no_minimiser():
     design, flows, codes = trade()
     with pytest.warns(ConvergenceWarning):
