@@ -17,7 +17,8 @@ from adaagm_fast._kernels.gram import LEFT_OUT
 from adaagm_fast._losses.interface import Point
 from adaagm_fast._metrics.cholesky import apply_factor, damped_factor
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up
-from adaagm_fast._metrics.metric import BLOCK, Metric, no_sums
+from adaagm_fast._metrics.metric import BLOCK, DAMPED, Metric, no_sums
+from adaagm_fast._metrics.weak_directions import exact_factor
 from adaagm_fast._model.model import Model
 
 _FULL, _MOST = 0.25, 64  # a full column is stored by this part of the rows
@@ -56,5 +57,7 @@ def with_dense_block(model: Model, diagonal: Metric, point: Point) -> Metric:
     recipe = Recipe(place, point.slot, point.purpose, False, float(shape.rows), False)
     sums = add_up(model, recipe, no_sums(), diagonal, math.inf)
     block = damped_factor(model, recipe, sums, diagonal, math.inf)
+    if block.flaw == DAMPED:
+        block = exact_factor(model, recipe, sums, diagonal, math.inf)
     is_worthwhile = block.kind == BLOCK and _is_inflated(block, diagonal, empty(model.l2.size))
     return block if is_worthwhile else diagonal

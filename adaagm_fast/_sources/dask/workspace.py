@@ -70,7 +70,7 @@ class Workspace:
             if self._versions.get(slot) != version:
                 evaluate(model.data, x, NO_SLOT, slot, (np.empty(0), model.totals))
                 self._versions[slot] = version
-        if isinstance(inputs[0], Sample) and inputs[0].leverage.size:
+        if inputs and isinstance(inputs[0], Sample) and inputs[0].leverage.size:
             inputs = self._by_row(inputs[0]), *inputs[1:]
         outputs = tuple(map(np.zeros, request.shapes))
         request.kernel(model.data, *inputs, outputs)
