@@ -169,6 +169,12 @@ def test_cross_validation_chooses_as_scikit_learn_does(name, settings, weights):
         assert_allclose(getattr(ours, field), getattr(theirs, field), rtol=1e-5, strict=True)
 
 
+def test_a_score_or_a_fold_without_information():
+    assert np.isnan(PoissonRegressor().fit(X, AMOUNTS).score(X, np.zeros(len(X))))
+    with pytest.raises(ValueError, match="sample_weight is zero in every test row"):
+        LassoCV().fit(X, AMOUNTS, np.arange(len(X)) > 50)
+
+
 def test_groups_are_routed_to_the_splitter():
     y, groups = TARGETS[:, 0], np.arange(len(X)) % 7
     by_hand = LassoCV(n_alphas=5, cv=list(GroupKFold(3).split(X, y, groups))).fit(X, y)

@@ -121,7 +121,7 @@ class LinearEstimator(BaseEstimator):
         last = np.atleast_2d(self.coef_).T
         if last.shape != (columns, outputs):
             return None
-        intercepts = np.broadcast_to(self.intercept_, outputs)
+        intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), outputs)
         return np.vstack([last, intercepts]) if self.fit_intercept else last
 
     def _limits(self, source: Source, l1: float) -> Limits | None:

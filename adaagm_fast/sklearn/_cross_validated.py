@@ -59,6 +59,8 @@ class _CrossValidated(SparseRegressor):
         """The mean squared errors on a fold's test rows, of shape (ratios, alphas)."""
         (train, test), errors = fold, np.empty(alphas.shape)
         fitted, scored = (None, None) if weight is None else (weight[train], weight[test])
+        if scored is not None and not scored.any():
+            raise ValueError("sample_weight is zero in every test row of a fold; choose another cv")
         source, unseen = self._source(X[train], y[train], "least_squares", fitted), X[test]
         limits, options = self._limits(source, 0.0), self._options(None)
         for k, ratio in enumerate(ratios):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import RegressorMixin
-from sklearn.metrics import d2_tweedie_score
+from sklearn.metrics import mean_tweedie_deviance
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._validation.arguments import to_float
@@ -63,11 +65,19 @@ class _Family(RegressorMixin, LinearEstimator):
         return np.exp(self._scores(X)) if self._power() else self._scores(X)
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """D^2: the part of the deviance from the mean of `y` that the model explains."""
+        """D^2: the part of the deviance from the mean of `y` that is explained. NaN if it is 0."""
         means, power = self.predict(X), self._power()
         if power:  # a mean that has underflowed is still positive
             means = np.maximum(means, np.finfo(float).tiny)
-        return float(d2_tweedie_score(y, means, sample_weight=sample_weight, power=power))
+        deviance = functools.partial(
+            mean_tweedie_deviance, y, sample_weight=sample_weight, power=power
+        )
+        left, targets = deviance(means), np.ravel(y).astype(float)
+        counted = targets if sample_weight is None else targets[np.asarray(sample_weight) > 0]
+        if np.ptp(counted) == 0.0:
+            return math.nan
+        null = np.full(len(means), np.average(targets, weights=sample_weight))
+        return float(1.0 - left / deviance(null))
 
 
 @public_estimator
