@@ -64,7 +64,7 @@ class _Family(RegressorMixin, LinearEstimator):
         """The means, of shape (n_samples,)."""
         return np.exp(self._scores(X)) if self._power() else self._scores(X)
 
-    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(self, X: Any, y: ArrayLike, sample_weight: Any = None) -> float:
         """D^2: the part of the deviance from the mean of `y` that is explained. NaN if it is 0."""
         means, power = self.predict(X), self._power()
         if power:  # a mean that has underflowed is still positive
