@@ -18,7 +18,7 @@ from adaagm_fast._certificate.duality import is_free
 from adaagm_fast._compile.allocation import integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.simd import Array, Integers
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._kernels.columns import count_entries
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
@@ -62,14 +62,14 @@ def _mark_free(search: Search, l2: Array, place: Array) -> None:
 
 
 @portable
-def free_places(model: Model, search: Search) -> Array:
+def free_places(model: Model, search: Search) -> Integers:
     place = integer_zeros(model.shape.columns + 1)
     _mark_free(search, model.l2, place)
     return place
 
 
 @portable
-def complete_places(model: Model, metrics: Metrics) -> Array:
+def complete_places(model: Model, metrics: Metrics) -> Integers:
     """The metric's places, if they cover every column in a way that suits the loss."""
     if couples_outputs(model.shape.loss) or count_places(metrics.place, LEFT_OUT):
         return all_heavy(model.shape)
@@ -101,7 +101,7 @@ def _keep_light(split: Array, place: Array) -> None:
 
 
 @portable
-def full_places(model: Model, search: Search, metrics: Metrics) -> Array:
+def full_places(model: Model, search: Search, metrics: Metrics) -> Integers:
     shape, place = model.shape, free_places(model, search)
     counts = zeros(shape.columns)
     if shape.access != PRODUCTS:
@@ -145,7 +145,7 @@ def complete_rung(shape: Shape, sums: Sums, place: Array, lowest: int) -> int:
 
 
 @portable
-def places_for(model: Model, search: Search, metrics: Metrics, rung: int) -> Array:
+def places_for(model: Model, search: Search, metrics: Metrics, rung: int) -> Integers:
     if rung == PENALTY:
         return free_places(model, search)
     return (

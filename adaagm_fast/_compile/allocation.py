@@ -60,6 +60,31 @@ def _ask_for_huge_pages(builder: Any, memory: Any, size: Any) -> None:
         builder.call(advise, [start, size, ir.IntType(32)(getattr(mmap, "MADV_HUGEPAGE", 0))])
 
 
+def _allocator(context: Any, module: Any) -> Any:
+    """The LLVM function from a size, and whether to clear, to the owner and the memory, or nulls.
+
+    An empty array has no owner, so the many that stand for absent parts are never counted.
+    """
+    pointer, word = cgutils.voidptr_t, cgutils.intp_t
+    kind = ir.FunctionType(ir.LiteralStructType([pointer, pointer]), [word, cgutils.bool_t])
+    function = cgutils.get_or_insert_function(module, kind, "adaagm_fast.allocate")
+    if function.is_declaration:
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        builder, (size, clear) = ir.IRBuilder(function.append_basic_block()), function.args
+        with builder.if_then(cgutils.is_null(builder, size)):
+            builder.ret(kind.return_type([pointer(None), word(_CACHE_LINE).inttoptr(pointer)]))
+        owner = context.nrt.meminfo_alloc_aligned_unchecked(builder, size, _CACHE_LINE)
+        with builder.if_then(cgutils.is_null(builder, owner)):
+            builder.ret(kind.return_type(None))
+        memory = context.nrt.meminfo_data(builder, owner)
+        _ask_for_huge_pages(builder, memory, size)
+        with builder.if_then(clear):
+            cgutils.memset(builder, memory, size, 0)
+        builder.ret(cgutils.make_anonymous_struct(builder, [owner, memory]))
+    return function
+
+
 def _compile(function: Callable[..., Any], dtype: Any, clear: bool) -> None:
     def typer(shape: Any, layout: Any = None) -> Any:
         dimensions = len(shape) if isinstance(shape, types.BaseTuple) else 1
@@ -84,11 +109,12 @@ def _compile(function: Callable[..., Any], dtype: Any, clear: bool) -> None:
             sizes.insert(0, size)
         with cgutils.if_unlikely(builder, invalid):
             context.call_conv.return_user_exc(builder, MemoryError, ("impossible array size",))
-        owner = context.nrt.meminfo_alloc_aligned(builder, sizes[0], _CACHE_LINE)
-        memory = context.nrt.meminfo_data(builder, owner)
-        _ask_for_huge_pages(builder, memory, sizes[0])
-        if clear:
-            cgutils.memset(builder, memory, sizes[0], 0)
+        allocate = _allocator(context, builder.module)
+        pair = builder.call(allocate, [sizes[0], cgutils.bool_t(clear)])
+        owner, memory = cgutils.unpack_tuple(builder, pair, 2)
+        cgutils.guard_memory_error(
+            context, builder, memory, "Allocation failed (probably too large)."
+        )
         array = context.make_array(signature.return_type)(context, builder)
         data = builder.bitcast(memory, array.data.type)
         populate_array(array, data, shape, sizes[1:], sizes[-1], meminfo=owner)

@@ -26,6 +26,8 @@ from adaagm_fast._compile.stale import STAMP
 _KERNEL_OPTIONS = OPTIONS | {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
 # A kernel annotated with one of these need not be compiled before its callers.
 _DECLARED = {"None": types.none, "bool": types.boolean, "int": types.int64, "float": types.float64}
+_DECLARED |= {"Floats": types.float64[::1], "Integers": types.int64[::1]}
+_DECLARED["tuple[int, float]"] = types.Tuple((types.int64, types.float64))
 _NOTICE = (
     "adaagm_fast is compiling, once for this installation; "
     "`python -m adaagm_fast precompile` does that ahead of time."
@@ -123,7 +125,7 @@ class Kernel(CPUDispatcher):
         return str(self.py_func.__qualname__)
 
     def declared_result(self, argument_types: Sequence[Any]) -> Any:
-        """The result's type, if annotated as a scalar or a named tuple that an argument holds."""
+        """The result's type, if its annotation is known, or names a tuple in an argument."""
         name = str(self.py_func.__annotations__.get("return", ""))
         pending = list(argument_types)
         for kind in pending:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import collections
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,13 @@ from adaagm_fast._compile import shortcuts
 # Beside its own symbol, a kernel has entries whose symbols end in these.
 PACKED_ENTRY = ".packed"  # takes the addresses of the result, the exception and the arguments
 C_ENTRY = ".c"  # on request, with C's calling convention
+
+
+_operations: dict[Any, Any] = {}  # their signatures, by their operands' types
+
+
+def _is_arithmetic(kind: Any) -> bool:
+    return isinstance(kind, types.Number | types.Boolean) or kind.name == "Lanes"
 
 
 @functools.cache
@@ -72,6 +80,13 @@ def load_constant(builder: Any, pointer: Any) -> Any:
     """Load from memory that will not change. A callee then gets the pointer, not a copy."""
     value = builder.load(pointer)
     value.home = pointer
+    return value
+
+
+def load_fresh(builder: Any, slot: Any) -> Any:
+    """The same from a slot that only this statement writes, which a variable may take over."""
+    value = load_constant(builder, slot)
+    value.is_fresh = True
     return value
 
 
@@ -223,6 +238,27 @@ class Lower(lowering.Lower):
             self.incref(result, value)
             return value
         return super().lower_expr(result, expr)
+
+    def lower_binop(self, result: Any, expr: Any, operation: Any) -> Any:
+        """Numba's would type the operation again, and compile a function for each square."""
+        context, signature = self.context, self.fndesc.calltypes[expr]
+        if not all(map(_is_arithmetic, signature.args)):
+            return super().lower_binop(result, expr, operation)
+        operands = [
+            context.cast(self.builder, self.loadvar(var.name), self.typeof(var.name), kind)
+            for var, kind in zip((expr.lhs, expr.rhs), signature.args, strict=True)
+        ]
+        if operation is operator.pow and expr.static_rhs == 2 and result == signature.args[0]:
+            operation, operands = operator.mul, operands[:1] * 2
+            signature = result(result, result)
+        function = context.typing_context.resolve_value_type(operation)
+        if (function, signature.args) not in _operations:
+            typed = function.get_call_type(context.typing_context, signature.args, {})
+            _operations[function, signature.args] = typed
+        emit = context.get_function(function, _operations[function, signature.args])
+        return context.cast(
+            self.builder, emit(self.builder, operands), signature.return_type, result
+        )
 
     def _is_plain(self, array: Any, index: Any) -> bool:
         if index is None or self.context.enable_boundscheck:

@@ -10,7 +10,7 @@ import functools
 import gc
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from llvmlite import binding
 from numba.core import codegen, compiler, funcdesc, typed_passes, untyped_passes
@@ -73,6 +73,10 @@ class _GlueLibrary(_KernelLibrary):
         passes.add_simplify_cfg_pass()
         passes.add_global_dead_code_eliminate_pass()
         passes.run(self._final_module, self._codegen._pass_builder())
+        for function in self._final_module.functions:
+            if function.name.startswith(self.symbol):  # asks for the quick code generator
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
 
 
 class _FragmentLibrary(_KernelLibrary):
@@ -91,9 +95,10 @@ class _FragmentLibrary(_KernelLibrary):
 class _Remembering:
     """A typing context that resolves each call once, where inference would at every sweep."""
 
+    _calls: ClassVar[dict[Any, Any]] = {}
+
     def __init__(self, context: Any) -> None:
         self._context = context
-        self._calls: dict[Any, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
@@ -132,7 +137,6 @@ class _Lowering(typed_passes.NativeLowering):
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
-    untyped_passes.IRProcessing,
     untyped_passes.RewriteSemanticConstants,
     untyped_passes.DeadBranchPrune,
     untyped_passes.GenericRewrites,

@@ -21,7 +21,7 @@ from numba.core.registry import cpu_target
 from numba.core.runtime.context import NRTContext
 
 from adaagm_fast._compile.fingerprint import digest
-from adaagm_fast._compile.lowering import Lower, load_constant, stack_slot
+from adaagm_fast._compile.lowering import Lower, load_constant, load_fresh, stack_slot
 
 _LARGE = 256  # bytes, or about four arrays: below this Numba's inline code is short enough
 # C's memmove, under a name that keeps LLVM from splitting the copy into words.
@@ -88,7 +88,9 @@ def _counting_loop(module: Any, action: str) -> Any:
         counter = cgutils.get_or_insert_function(module, action_type, f"NRT_{action}")
         with cgutils.for_range(builder, count) as loop:
             place = builder.gep(start, [builder.load(builder.gep(offsets, [loop.index]))])
-            builder.call(counter, [builder.load(builder.bitcast(place, pointer.as_pointer()))])
+            owner = builder.load(builder.bitcast(place, pointer.as_pointer()))
+            with builder.if_then(cgutils.is_not_null(builder, owner)):
+                builder.call(counter, [owner])
         builder.ret_void()
     return function
 
@@ -102,6 +104,7 @@ class OwningLower(Lower):
         self._borrowers: dict[str, Any] = {}
         self._moved: set[Any] = set()
         self._homes: dict[str, Any] = {}
+        self._filled: dict[str, Any] = {}  # for each home, whether it holds references now
 
     def _field(self, inst: Any) -> int | None:
         """The index of the field, if `inst` reads one from a large named tuple that is ours."""
@@ -146,14 +149,18 @@ class OwningLower(Lower):
     def lower_inst(self, inst: Any) -> None:
         if id(inst) in self._moved:
             if isinstance(inst, ir.Del):
-                self._clear(self._home(inst.value))
+                self._mark(inst.value, cgutils.false_bit)
             else:
-                self.storevar(self.loadvar(str(self._renamed(inst))), inst.target.name)
+                source = str(self._renamed(inst))
+                value = self.loadvar(source)
+                value.is_fresh = self._times[source] == 1
+                self.storevar(value, inst.target.name)
         elif (index := self._field(inst)) is not None:
             parent, name = self.loadvar(inst.value.value.name).home, inst.target.name
-            value = load_constant(
-                self.builder, cgutils.gep_inbounds(self.builder, parent, 0, index)
-            )
+            with self.builder.goto_entry_block():
+                place = cgutils.gep_inbounds(self.builder, parent, 0, index)
+            value = load_constant(self.builder, place)
+            value.is_fresh = self._times[inst.value.value.name] == 1
             if name in self._borrowers:
                 self._borrowers[name] = value
             else:
@@ -162,16 +169,21 @@ class OwningLower(Lower):
         elif not (isinstance(inst, ir.Del) and inst.value in self._borrowers):
             super().lower_inst(inst)
 
-    def _home(self, name: str) -> Any:
+    def _home(self, name: str, offered: Any = None) -> Any:
         if name not in self._homes:
             value_type = self.context.get_value_type(self.typeof(name))
             with self.builder.goto_entry_block():
-                self._homes[name] = self.builder.alloca(value_type)
-                self._clear(self._homes[name])
+                self._homes[name] = offered or self.builder.alloca(value_type)
+                self._filled[name] = self.builder.alloca(cgutils.bool_t)
+                self.builder.store(cgutils.false_bit, self._filled[name])
         return self._homes[name]
 
-    def _clear(self, home: Any) -> None:
-        cgutils.memset(self.builder, home, cgutils.intp_t(_size(home.type.pointee)), 0)
+    def _mark(self, name: str, is_filled: Any) -> None:
+        self._home(name)
+        self.builder.store(is_filled, self._filled[name])
+
+    def _release(self, name: str) -> None:
+        self._count("decref", self.typeof(name), self._home(name), self._filled[name])
 
     def _alloca_var(self, name: str, kind: Any) -> None:
         if not _is_large(kind):
@@ -188,10 +200,14 @@ class OwningLower(Lower):
         if not _is_large(self.typeof(name)):
             super().storevar(value, name, argidx)
             return
-        home = self._home(name)
         if self._times[name] > 1:
-            self._count("decref", self.typeof(name), home)
-        self.copy(value, home)
+            self._release(name)
+        # A variable that is assigned once can stay where its value is, if that is written once.
+        may_stay = self._times[name] == 1 and getattr(value, "is_fresh", False)
+        home = self._home(name, value.home if may_stay else None)
+        if home is not getattr(value, "home", None):
+            self.copy(value, home)
+        self._mark(name, cgutils.true_bit)
 
     def copy(self, value: Any, target: Any) -> None:
         if hasattr(value, "home") and _size(value.type) > _LARGE:
@@ -215,12 +231,12 @@ class OwningLower(Lower):
             value = self.loadvar(part.name)
             self.incref(result[k], value)
             self.copy(value, cgutils.gep_inbounds(self.builder, home, 0, k))
-        return load_constant(self.builder, home)
+        return load_fresh(self.builder, home)
 
     def delvar(self, name: str) -> None:
         if _is_large(self.typeof(name)):
-            self._count("decref", self.typeof(name), self._home(name))
-            self._clear(self._home(name))
+            self._release(name)
+            self._mark(name, cgutils.false_bit)
         else:
             super().delvar(name)
 
@@ -230,7 +246,7 @@ class OwningLower(Lower):
         else:
             super().incref(kind, value)
 
-    def _count(self, action: str, kind: Any, home: Any) -> None:
+    def _count(self, action: str, kind: Any, home: Any, filled: Any = None) -> None:
         offsets = [offset for _, offset in _owners(kind)]
         name = f"adaagm_fast.owners.{digest(offsets)}"
         table = self.module.globals.get(name)
@@ -240,4 +256,6 @@ class OwningLower(Lower):
         start = self.builder.bitcast(home, cgutils.voidptr_t)
         first = cgutils.gep_inbounds(self.builder, table, 0, 0)
         count = cgutils.intp_t(len(offsets))
+        if filled is not None:
+            count = self.builder.select(self.builder.load(filled), count, count.type(0))
         self.builder.call(_counting_loop(self.module, action), [start, first, count])

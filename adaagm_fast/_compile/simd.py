@@ -23,6 +23,9 @@ from adaagm_fast._compile.linking import inlined
 WIDTH = 8
 Lanes = Any  # for annotations: the values exist only in compiled code
 Array = Any  # a NumPy array in Python, its Numba counterpart in compiled code
+# As the result of a kernel, these stand for a new vector of float64 or of int64.
+Floats = Any
+Integers = Any
 
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)

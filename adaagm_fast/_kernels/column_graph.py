@@ -12,6 +12,7 @@ from adaagm_fast._kernels.sampling import Sample, draw
 from adaagm_fast._kernels.sparse import Sparse, entry
 
 SLICE_WORK = 2**24  # entries that a kernel visits between two looks at the clock and at Ctrl-C
+_STRIDE = 101  # between the columns of a sample: a prime, which a grid is unlikely to share
 
 
 class Lists(NamedTuple):
@@ -66,6 +67,17 @@ def _list_neighbours(matrix: Sparse, rows: Lists, column: int, seen: Array, out:
     return column
 
 
+@kernel
+def _guess_neighbours(matrix: Sparse, rows: Lists, seen: Array) -> int:
+    count = 0
+    for column in range(_STRIDE // 2, matrix.columns, _STRIDE):
+        for k in span_of(rows.start, column):
+            for position in span_of(matrix.indptr, at(rows.items, k)):
+                count += at(seen, at(matrix.indices, position)) != column
+                put(seen, at(matrix.indices, position), column)
+    return count * _STRIDE
+
+
 @inlined
 def _add_row(matrix: Sparse, row: int, column: int, weight: float, sums: Array) -> None:
     found = at(matrix.indptr, row)
@@ -109,6 +121,8 @@ transpose = ByFormat({Sparse: _transpose})
 # `out` is nearly full. `seen` starts as zeros.
 list_neighbours = ByFormat({Sparse: _list_neighbours})
 
+# (matrix, rows, seen) -> about how many neighbours there are in all. `seen` starts as zeros.
+guess_neighbours = ByFormat({Sparse: _guess_neighbours})
 # (matrix, rows, wanted, weights, column, scratch, out) -> the column to go on from. Fills `out`
 # with the `wanted` entries of A' diag(weights) A. The intercept's list may hold only itself.
 sum_products = ByFormat({Sparse: _sum_products})

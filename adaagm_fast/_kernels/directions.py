@@ -7,6 +7,7 @@ from adaagm_fast._compile.simd import (
     WIDTH,
     Array,
     as_rows,
+    at,
     load,
     magnitude,
     splat,
@@ -75,16 +76,16 @@ def _weigh_steps(block: Block, k: int, coupled: bool, line: int) -> None:
 @kernel
 def _multiply_drawn(matrix: AnyMatrix, block: Block, k: int, vector: Array, out: Array) -> None:
     """Where few rows are drawn, the others are not read."""
-    drawn, one, count = block.spare[0], block.spare[1][:WIDTH], 0
-    for i in range(block.count):
-        count += drawn[i] > 0.0
-    if count * WIDTH > block.count:
+    drawn, one, counts = block.spare[0], block.spare[1][:WIDTH], splat(0.0)
+    for i in range(0, block.count, WIDTH):
+        counts += where(load(drawn, i) > 0.0, 1.0, 0.0)
+    if total(counts) * WIDTH > block.count:
         predict(matrix, block.start, block.count, vector, block.z[k])
         _weigh_steps(block, k, False, 0)
         accumulate(matrix, block.start, block.count, block.slope[k], out)
         return
     for i in range(block.count):
-        if drawn[i] > 0.0:
+        if at(drawn, i) > 0.0:
             predict(matrix, block.start + i, 1, vector, one)
             block.z[k, i], one[0] = one[0], drawn[i] * one[0]
             for lane in range(1, WIDTH):

@@ -13,7 +13,18 @@ from typing import Any, NamedTuple
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import ByFormat, allocating_kernel, kernel, sweep
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, splat, store
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    any_lane,
+    at,
+    load,
+    padded,
+    prefetch,
+    put,
+    splat,
+    store,
+)
 from adaagm_fast._compile.vectors import fill, larger, smaller
 from adaagm_fast._kernels.blocks import (
     Data,
@@ -36,6 +47,7 @@ DENSE_PRODUCT, SCATTERED_PRODUCT = 0.03, 0.8
 _NARROW = 32  # columns, beyond which BLAS is as fast
 _NEAREST_CACHE = 2560  # numbers that a narrow product reads again and again
 _BATCH = 256  # rows handed to BLAS at a time
+_CACHED, _AHEAD = 2**17, 4  # numbers that stay near the core; rows that hide a miss
 _SPARE_MEMORY = 2**22  # numbers that further threads may hold, however small the matrix is
 
 
@@ -71,12 +83,13 @@ def _fill_batch(data: Data, chunk: int, sample: Sample, span: Array, batch: _Bat
     while span[0] < span[1] and count < _BATCH:
         block = block_at(data, chunk, span[0], span[1])
         draw(data.rows, block, sample)
-        for i in range(block.count):
-            put(batch.rows, count, block.start + i)
-            put(batch.weights, count, at(block.spare, i))
-            for k in range(batch.shares.shape[1]):
-                batch.shares[count, k] = block.slope[k, i]
-            count += at(block.spare, i) > 0.0
+        for group in range(0, block.count, WIDTH):
+            for i in range(group, group + WIDTH if any_lane(load(block.spare, group) > 0.0) else 0):
+                put(batch.rows, count, block.start + i)
+                put(batch.weights, count, at(block.spare, i))
+                for k in range(batch.shares.shape[1]):
+                    put(batch.shares, count * len(block.z) + k, at(block.slope[k], i))
+                count += at(block.spare, i) > 0.0
         span[0] += block.count
     return count
 
@@ -175,12 +188,27 @@ def _scatter(
         put(out, target, at(out, target) + factor * at(values, b))
 
 
+@inlined
+def _fetch_coupling(matrix: Sparse, row: int, sums: _Sums) -> None:
+    """The light columns come in no order, and their products do not fit the cache."""
+    first, end, light = at(matrix.indptr, row), at(matrix.indptr, row + 1), 0
+    for position in range(first, end):
+        column = at(matrix.indices, position)
+        light = column if at(sums.place, column) == LIGHT else light
+    for position in range(first, end):
+        place = at(sums.place, at(matrix.indices, position))
+        place = len(sums.heavy) - 1 if place == LIGHT else place
+        prefetch(sums.coupling, light * sums.coupling.shape[1] + place)
+
+
 @kernel
 def _add_scattered(matrix: Sparse, batch: _Batch, count: int, sums: _Sums) -> None:
     """Products land on either side of the diagonal, as the columns come in any order."""
     size, width = len(sums.heavy), sums.coupling.shape[1]
     values, places = batch.buffer[0], batch.places
     for i in range(count):
+        if sums.coupling.size > _CACHED and i + _AHEAD < count:
+            _fetch_coupling(matrix, at(batch.rows, i + _AHEAD), sums)
         row, weight, found, light, light_value = batch.rows[i], batch.weights[i], 0, LIGHT, 0.0
         for position in range(at(matrix.indptr, row), at(matrix.indptr, row + 1)):
             column = at(matrix.indices, position)

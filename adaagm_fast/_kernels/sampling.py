@@ -5,10 +5,20 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from adaagm_fast._compile.jit import kernel, sweep
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, at, load, put, splat, store, total
-from adaagm_fast._compile.vectors import smaller
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    any_lane,
+    load,
+    splat,
+    store,
+    total,
+    where,
+)
 from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.curvature import class_shares, weigh
 from adaagm_fast._kernels.matrix import row_squares
@@ -17,6 +27,8 @@ from adaagm_fast._losses.interface import ALL_OUTPUTS, DUAL, Block, Point, Rows,
 
 EVERY_ROW = math.inf  # the rate that leaves nothing to chance
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, sample evenly without a seed
+_TURNS = _GOLDEN * np.arange(1.0, WIDTH + 1) - 0.5
+_WHOLE = 1.5 * 2.0**52  # adding this rounds to a whole number
 
 
 class Sample(NamedTuple):
@@ -66,10 +78,12 @@ def draw(rows: Rows, block: Block, sample: Sample) -> None:
     """
     _score(rows, block, sample)
     drawn, scores = block.spare[0], block.spare[1]
-    for i in range(block.count if sample.rate != EVERY_ROW else 0):
-        chance, turns = sample.rate * at(scores, i), (block.start + i + 1) * _GOLDEN
-        share = 1.0 if sample.point.purpose == DUAL else smaller(chance, 1.0)
-        put(drawn, i, at(drawn, i) / share if turns - int(turns) < chance else 0.0)
+    for i in range(0, block.count if sample.rate != EVERY_ROW else 0, WIDTH):
+        chance, turns = sample.rate * load(scores, i), (block.start + i) * _GOLDEN + load(_TURNS, 0)
+        is_drawn, weight = turns - ((turns + _WHOLE) - _WHOLE) + 0.5 < chance, load(drawn, i)
+        if sample.point.purpose != DUAL and any_lane(is_drawn):
+            weight = where(chance < 1.0, weight / chance, weight)
+        store(drawn, i, where(is_drawn, where(chance > 0.0, weight, 0.0), 0.0))
 
 
 @sweep()

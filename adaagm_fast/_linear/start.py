@@ -8,7 +8,7 @@ from adaagm_fast._certificate.proof import blank_proof
 from adaagm_fast._certificate.verdict import first_target
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.simd import Array, Floats
 from adaagm_fast._compile.vectors import copy, larger
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
@@ -57,7 +57,7 @@ class Solve(NamedTuple):
 
 
 @portable
-def _guess_thresholds(model: Model) -> Array:
+def _guess_thresholds(model: Model) -> Floats:
     x, moments = zeros(model.shape.outputs * model.l2.size), empty((0, model.l2.size))
     survey(model.data, x, Point(NULL_SLOT, FAR, ALL_OUTPUTS), True, (x[:0], model.totals, moments))
     wanted = robust_thresholds(model, NULL_SLOT)

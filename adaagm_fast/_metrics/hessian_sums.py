@@ -7,7 +7,7 @@ from typing import NamedTuple
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
-from adaagm_fast._compile.simd import Array, padded
+from adaagm_fast._compile.simd import Array, Integers, padded
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._kernels.gram import (
@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
 
 
 @allocating_kernel
-def all_heavy(shape: Shape) -> Array:
+def all_heavy(shape: Shape) -> Integers:
     place = integer_zeros(shape.columns + 1)
     for j in range(place.size):
         place[j] = j

@@ -34,6 +34,7 @@ _STEPS_AFTER = 6.0  # steps still needed with a good metric
 _PATIENCE = 3 * EPOCH_STEPS  # steps in which the diagonal settles a well conditioned problem
 _GRADED_STEPS = 2000  # after which the columns' sizes differ too much to seek the minimum norm
 _SLOWING = 3.0  # with correlated columns the early rate flatters the diagonal by about this much
+_LEAST_RATE = 0.1  # of the whole run's: one epoch without a new low is no stall
 _SHORT_STEP = 0.2  # in a metric that fits, the paper's steps are about a third
 _ALL_HEAVY = 256  # up to this many sparse columns, looking for light ones cannot pay
 
@@ -290,6 +291,7 @@ def _cost_ahead(search: Search) -> float:
         p.older_count, p.older_optimality = p.newer_count, p.newer_optimality
         p.newer_count, p.newer_optimality = s.nfev, s.lowest_optimality
     rate = math.log(p.older_optimality / s.lowest_optimality) / (s.nfev - p.older_count)
+    rate = larger(rate, -_LEAST_RATE * math.log(s.lowest_optimality) / s.nfev)
     ahead = math.log(s.lowest_optimality / larger(s.target, 1e-15))
     return p.step_cost * ahead / larger(rate, 1e-6)
 

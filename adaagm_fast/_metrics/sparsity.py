@@ -14,6 +14,7 @@ from adaagm_fast._kernels.column_graph import (
     SLICE_WORK,
     Lists,
     count_pairs,
+    guess_neighbours,
     list_neighbours,
     transpose,
 )
@@ -73,6 +74,12 @@ def _enlarged(items: Array) -> Array:
 def _neighbours(model: Model, rows: Lists, pairs: float, limits: _Limits) -> Lists:
     """They have no starts if a limit was passed."""
     shape, column = model.shape, 0
+    seen = short_zeros(shape.columns + 1)
+    if (
+        pairs > limits.stored
+        and guess_neighbours(model.data.matrix, rows, seen) > 2 * limits.stored
+    ):
+        return Lists(seen[:0], seen[:0])
     guess = smaller(pairs - shape.entries, 2.0 * smaller(float(shape.entries), limits.stored))
     found = Lists(short_zeros(shape.columns + 2), short_zeros(int(guess) + shape.columns + 1))
     seen = short_zeros(shape.columns + 1)

@@ -9,7 +9,7 @@ from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, padded, put
-from adaagm_fast._compile.vectors import smaller
+from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.blocks import is_sparse
 from adaagm_fast._kernels.matrix import copy_row
 from adaagm_fast._losses.interface import Rows
@@ -95,11 +95,13 @@ def _find_units(problem: Problem, origin: Origin) -> None:
     weight, unit = problem.weight, origin.unit
     for k in range(problem.outputs):
         unit[k] = 0.0
-    for row in range(problem.matrix.rows):
-        for k in range(problem.outputs if weight.size == 0 or at(weight, row) > 0.0 else 0):
-            size = abs(_response(problem, k, row) - at(origin.pivot, k))
-            if size > at(unit, k):
-                put(unit, k, size)
+    for top in range(0, problem.matrix.rows, _TILE):
+        for k in range(problem.outputs):
+            pivot, largest = at(origin.pivot, k), at(unit, k)
+            for row in range(top, smaller(top + _TILE, problem.matrix.rows)):
+                if weight.size == 0 or at(weight, row) > 0.0:
+                    largest = larger(abs(_response(problem, k, row) - pivot), largest)
+            put(unit, k, largest)
     for k in range(problem.outputs):
         size = unit[k] if problem.delta == AUTOMATIC else smaller(unit[k], problem.delta)
         unit[k] = 2.0 ** float(math.floor(math.log2(size))) if 1e-300 < size < 1e300 else 1.0
