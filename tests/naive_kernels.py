@@ -125,7 +125,8 @@ class Case:
             return self.weight * np.maximum(second, least)
         if self.loss == HINGE:
             past = np.maximum(self.target * z - 1, 0)
-            return self.weight * 2 * np.where(past > 0, outside / (1 + 30 * past), 1)
+            reach = min(1.0, 300 * np.maximum(1 - self.target * z, 0).mean() + 1e-13)
+            return self.weight * 2 * np.where(past > 0, outside / (1 + past / reach) ** 2, 1)
         p = softmax(z, axis=0) if self.loss == MULTINOMIAL else expit(z)
         return self.weight * p * (1 - p)
 
