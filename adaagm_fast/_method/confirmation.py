@@ -85,7 +85,7 @@ def _judge_trial(run: Run) -> None:
 
 
 @kernel
-def confirm(run: Run, diagonal: Array) -> None:
+def confirm(run: Run, diagonal: Array, bounded: bool) -> None:
     """After each `observe`: hold back a success until its trial is over, and renew `diagonal`."""
     t, s, p, e, m, q = trial(run), progress(run), points(run), epoch(run), scales(run), secants(run)
     if p.best_norm == 0.0 or q.memory == 0:  # without a metric, a few steps show nothing
@@ -99,7 +99,7 @@ def confirm(run: Run, diagonal: Array) -> None:
         return
     is_due = was_trying or m.uneven or s.nit >= m.renewed_at + q.memory
     if q.kept and e.restarting and (t.count > trials or (is_due and e.backtracks == 0)):
-        equilibrate(run, diagonal, t.steps_left > 0)
+        equilibrate(run, diagonal, t.steps_left > 0, bounded)
         is_met = t.steps_left > 0 and p.best_optimality <= s.target
         if is_met and m.promised <= _NOISE * abs(p.best_value):
             end_run(run, CONVERGED)

@@ -10,13 +10,14 @@ import math
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, put, store
-from adaagm_fast._compile.vectors import dot, fill, is_finite, smaller
+from adaagm_fast._compile.vectors import dot, fill, is_finite, larger, smaller
 from adaagm_fast._method.epochs import note_new_diagonal
 from adaagm_fast._method.state import Run, progress, scales, secants
 
 # A diagonal must fit the pairs this many times better than the identity does. Where unknowns are
 # alike, as on a grid, it follows noise and can treble the evaluations.
 _WORTHWHILE = 30.0
+_LEAST_FIT = 0.3  # of the mean product of the two estimates' roots
 
 
 @kernel
@@ -47,21 +48,24 @@ def _squared_length(run: Run, x: Array) -> float:
 
 
 @kernel
-def equilibrate(run: Run, diagonal: Array, bold: bool) -> None:
+def equilibrate(run: Run, diagonal: Array, bold: bool, bounded: bool) -> None:
     """Between epochs, renew `diagonal`, the inverse of the base metric.
 
     The geometric mean of the two estimates fits the pairs best. The `bold` choice is the Hessian's
     alone, which is too low for an unknown that has hardly moved, so that steps try it out.
+    A bound that cuts an unknown's steps would make the other estimate shrink them for ever.
     """
     m, hessian, inverse = scales(run), run.work, run.direction  # both are free between epochs
     _sum_squares(run, run.pairs.changes, hessian)
     _sum_squares(run, run.pairs.steps, inverse)
-    trace = inverse_trace = misfit = terms = 0.0
+    trace = inverse_trace = misfit = terms = least = 0.0
+    for j in range(diagonal.size if bounded else 0):
+        least += _LEAST_FIT * math.sqrt(at(hessian, j)) * math.sqrt(at(inverse, j)) / diagonal.size
     m.renewed_at, m.flattest, m.promised = progress(run).nit, math.inf, 0.0
     for j in range(diagonal.size):
         h, x, g = at(hessian, j), at(run.best_x, j), at(run.best_gradient, j)
         root, inverse_root = math.sqrt(h), math.sqrt(at(inverse, j))
-        entry = 1.0 / h if bold else inverse_root / root
+        entry = 1.0 / h if bold else larger(least / h, inverse_root / root)
         put(diagonal, j, entry if 0.0 < entry < math.inf else secants(run).scale * at(diagonal, j))
         trace, inverse_trace = trace + h, inverse_trace + at(inverse, j)
         misfit += root * inverse_root

@@ -106,7 +106,7 @@ def tell(handle: int, value: float, gradient: Array, until: float) -> bool:
         observe_on_face(run, norm, face, value, math.nan)
     else:
         observe(run, norm, value, math.nan)
-    confirm(run, diagonal)
+    confirm(run, diagonal, len(face) > 0)
     if progress(run).status != RUNNING or (until < math.inf and seconds() >= until):
         return False
     return proceed(handle)
