@@ -101,10 +101,16 @@ def solve_in_many_ways():
         objective = pickle.loads(pickle.dumps(Objective(A, b > np.median(b), "logistic")))
         objective.path([10, 1, 0.1], history=watched, max_iter=60)
         objective(np.zeros(columns, np.float32))
+        least_squares(A, np.c_[b, -b], l1=np.arange(columns) % 2, fit_intercept=True, **options)
+        huber(A, b, x0=start, lower=np.zeros(columns, int), **options)
+        logistic(A, np.argsort(b) % 3, l1=1, upper=2, **terms, **options)
+        logistic(A, b > np.median(b), lower=-1, fit_intercept=True, **options)
+        objective.path(l1_values=3, history=watched, max_iter=60)
     with pytest.raises(ValueError, match="A"):
         least_squares([[1.0], [np.nan]], [1, 2])
     for dtype in np.float32, int, float:
         minimize(lambda x, t=dtype: (x @ x, (2 * x).astype(t)[::-1][::-1]), [5, 7], max_iter=9)
+        minimize(lambda x: (x @ x, 2 * x), [5, 7], lower=np.ones(2, dtype), history=True)
         minimize(lambda x: x @ x, np.ones(4, dtype)[::2], jac=lambda x: list(2 * x), history=True)
     stepper = copy.copy(Stepper([1.0, 2.0]))
     while not stepper.done:
