@@ -27,11 +27,10 @@ from adaagm_fast._constrained.duality import (
     wanted_slope,
 )
 from adaagm_fast._constrained.stage import Stage
-from adaagm_fast._constrained.state import costs
 from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._kernels.directions import hessian_product
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
-from adaagm_fast._losses.interface import DUAL, NEAR, OVERSHOOT, VALUE
+from adaagm_fast._losses.interface import DUAL, OVERSHOOT, VALUE
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative, is_quadratic
 from adaagm_fast._method.faces import BEST
 from adaagm_fast._method.state import points
@@ -221,15 +220,11 @@ def attempt_bound(
 
 
 @portable
-def as_metric(model: Model, stage: Stage, tried: Attempt, deadline: float) -> Attempt:
+def as_metric(model: Model, stage: Stage, tried: Attempt, purpose: int, deadline: float) -> Attempt:
     """The dual weights are no Hessian for a loss with linear stretches."""
     if tried.slides or is_quadratic(model.shape.loss) or couples_outputs(model.shape.loss):
         return tried
-    return (
-        tried
-        if costs(stage.state).purpose == DUAL
-        else _by_factor(model, stage, tried, NEAR, deadline)
-    )
+    return _by_factor(model, stage, tried, purpose, deadline)
 
 
 @kernel

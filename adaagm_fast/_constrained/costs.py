@@ -9,7 +9,7 @@ from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._constrained.state import costs, rounds
-from adaagm_fast._losses.interface import DUAL, NEAR
+from adaagm_fast._losses.interface import NEAR, SHARP
 from adaagm_fast._losses.registry import couples_outputs, is_quadratic
 from adaagm_fast._method.state import Run, points, progress
 from adaagm_fast._metrics.costs import NEGLIGIBLE, pass_cost
@@ -114,12 +114,12 @@ def is_blind(state: Array) -> bool:
 def note_hessian(state: Array, run: Run, cost: float, is_sampled: bool) -> None:
     """Where Hessians bring little, the other view of the loss's linear stretches is tried.
 
-    A metric gives them some curvature, and a dual point hardly any.
+    NEAR gives them some curvature, and SHARP hardly any.
     """
     c, optimality = costs(state), points(run).best_optimality
     c.idle_hessians += 1
     if optimality < _CLEAR_GAIN * c.milestone or c.idle_hessians > _PATIENCE:
-        c.purpose = c.purpose if c.idle_hessians <= _PATIENCE else NEAR + DUAL - c.purpose
+        c.purpose = c.purpose if c.idle_hessians <= _PATIENCE else NEAR + SHARP - c.purpose
         c.milestone, c.idle_hessians = optimality, 0
     c.work += cost
     c.marked_work, c.marked_optimality, c.is_sampled = c.work, optimality, is_sampled

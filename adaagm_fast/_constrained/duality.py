@@ -26,7 +26,7 @@ from adaagm_fast._compile.simd import (
 )
 from adaagm_fast._compile.vectors import fill, larger, smaller
 from adaagm_fast._constrained.active_set import is_inside, next_edge
-from adaagm_fast._constrained.hessian import ANCHOR_POINT
+from adaagm_fast._constrained.hessian import ANCHOR_POINT, SUMS_ROUNDING
 from adaagm_fast._constrained.stage import Stage
 from adaagm_fast._losses.registry import is_non_negative, is_quadratic
 from adaagm_fast._method.faces import BEST, L1, LOWER, UPPER, drag, intercept_pull, optimal_slopes
@@ -37,7 +37,6 @@ STILL, FALLING, RISING, FREE = 0.0, -1.0, 1.0, 2.0
 # An attempt's vectors: that; Newton's step; the slopes that it leaves; and a step along dependence.
 MOVES, STEP, SLOPES, SLIDE = range(4)
 
-_SUMS_ROUNDING = 4e-15  # in a Hessian's entry, of the product of its columns' lengths
 _BALANCED = 1e-14  # of the slopes' root sum of squares, times the intercept's: their sum's rounding
 _VALUE_ACCURACY = 1e-10  # that is asked of a value which no pass has confirmed
 
@@ -145,11 +144,11 @@ def estimate_gaps(stage: Stage, shape: Shape, l2: Array, gaps: Array) -> None:
     for k in range(len(gaps)):
         distance, error = anchor_distance(stage, k), 0.0
         if distance:
-            error = _SUMS_ROUNDING * (distance * distance + stage.hessian.anchor_values[k])
+            error = SUMS_ROUNDING * (distance * distance + stage.hessian.anchor_values[k])
             error = error if error <= _VALUE_ACCURACY * best_values(stage.search)[k] else math.inf
         own = slopes[k * span : (k + 1) * span]
         gaps[k] = SLACK * (
-            gaps[k] + error + penalty_gap(stage, shape, l2, k, own, _SUMS_ROUNDING * distance)
+            gaps[k] + error + penalty_gap(stage, shape, l2, k, own, SUMS_ROUNDING * distance)
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from adaagm_fast._certificate.duality import problem_count
@@ -50,7 +51,9 @@ class Hessian(NamedTuple):
 
 
 ANCHOR_POINT, ANCHOR_GRADIENT = range(2)
+SUMS_ROUNDING = 4e-15  # in an entry, of the product of its columns' lengths
 
+_TRUSTED = 1e-7  # of a value from the anchor: the most that this may change it
 _ROOM = 8e6  # numbers in the factors of several outputs
 _LEAST_SHARE = 1e-3  # of the null model's curvature: what the damping refers to, if more has faded
 
@@ -255,21 +258,23 @@ def set_anchor(hessian: Hessian, l2: Array, x: Array, gradient: Array, values: A
 @kernel
 def measure_from_anchor(
     hessian: Hessian, shape: Shape, x: Array, gradient: Array, totals: Array
-) -> None:
-    """The data's gradient and values, without a pass."""
-    start, first, size = (
-        hessian.anchor[ANCHOR_POINT],
-        hessian.anchor[ANCHOR_GRADIENT],
-        x.size // shape.outputs,
-    )
+) -> bool:
+    """The data's gradient and values, without a pass. False if rounding may have spoilt them."""
+    start, first = hessian.anchor[ANCHOR_POINT], hessian.anchor[ANCHOR_GRADIENT]
+    size = x.size // shape.outputs
     copy(first, gradient)
     for k in range(shape.outputs):
-        own, change = gradient[k * size : (k + 1) * size], splat(0.0)
+        own, change, distance = gradient[k * size : (k + 1) * size], splat(0.0), 0.0
         for i in range(len(hessian.products)):
-            if x[k * size + i] != start[k * size + i]:
-                add_multiple(own, x[k * size + i] - start[k * size + i], hessian.products[i], own)
+            step = x[k * size + i] - start[k * size + i]
+            if step:
+                add_multiple(own, step, hessian.products[i], own)
+                distance += abs(step) * math.sqrt(hessian.products[i, i])
         for j in range(k * size, (k + 1) * size, WIDTH):
             change += (load(x, j) - load(start, j)) * (load(first, j) + load(gradient, j))
         totals[k, VALUE] = hessian.anchor_values[k] + 0.5 * total(change)
         if not shape.fit_intercept:
             own[shape.columns] = 0.0
+        if not SUMS_ROUNDING * distance * distance <= _TRUSTED * totals[k, VALUE]:
+            return False
+    return True

@@ -7,7 +7,7 @@ import math
 from adaagm_fast._compile.jit import driver, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, load, magnitude, splat, store, total
 from adaagm_fast._compile.vectors import copy, is_finite, larger, smaller
-from adaagm_fast._constrained.stage import Stage, measure_stage, take_in
+from adaagm_fast._constrained.stage import Stage, l1_term, measure_stage, take_in
 from adaagm_fast._losses.interface import BREGMAN, VALUE
 from adaagm_fast._losses.registry import is_quadratic
 from adaagm_fast._method.epochs import note_jump
@@ -20,7 +20,7 @@ _SUFFICIENT = 1e-4  # of the decrease that a jump promises
 # A shortened jump must end with less than this of its first slope. Stopping short of a loss's kink
 # would leave the next Hessian as blind to it as this one.
 _FLATTENED = 0.5
-_VALUE_NOISE = 1e-14
+_VALUE_NOISE, _DISAGREEMENT = 1e-14, 1e-4  # of the value
 _MOST_TRIES, _LEAST_SHRINK, _NARROW = 100, 0.05, 1e-6
 
 
@@ -48,13 +48,15 @@ def _linear_change(stage: Stage, row: int) -> float:
 @kernel
 def _rise(stage: Stage, shape: Shape, totals: Array, promised: float, slope: float) -> float:
     """Of the value at the trial, free of cancellation. Infinite if it is not a number."""
-    rise, value, best = slope, 0.0, points(stage.search.run).best_value
+    run, rise = stage.search.run, slope
+    direct = l1_term(stage.face, run.x, 0, run.x.size) - points(run).best_value
     for k in range(shape.outputs):
-        value += totals[k, VALUE]
+        direct += totals[k, VALUE]
         rise -= totals[k, BREGMAN]
-    rise = 0.5 * (slope + promised) if is_quadratic(shape.loss) else rise
-    # Far up an exponential, it is the terms of that sum which cancel.
-    rise = rise if value - best <= abs(best) + abs(promised) and is_finite(rise) else value - best
+    if is_quadratic(shape.loss):
+        rise = 0.5 * (slope + promised)
+    elif not abs(rise - direct) <= _DISAGREEMENT * abs(points(run).best_value):
+        rise = direct  # over a long way, it is the divergence that cancels or underflows
     return rise if is_finite(rise) else math.inf
 
 

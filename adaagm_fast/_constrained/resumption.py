@@ -14,6 +14,7 @@ from adaagm_fast._constrained.jump import jumps
 from adaagm_fast._constrained.schedule import review_soon, use_metric
 from adaagm_fast._constrained.stage import Stage
 from adaagm_fast._constrained.state import BY_PROOF, rounds
+from adaagm_fast._losses.interface import NEAR, SHARP
 from adaagm_fast._losses.registry import is_quadratic
 from adaagm_fast._method.epochs import note_new_factor, resume
 from adaagm_fast._method.state import Run, points
@@ -84,7 +85,9 @@ def resolve(model: Model, stage: Stage, tried: Attempt, leaps: bool, deadline: f
     A step that moves only faded rows `leaps`, as without constraints.
     """
     run, count = stage.search.run, int(rounds(stage.state).count)
-    step = tried if leaps or count % 2 else as_metric(model, stage, tried, deadline)
+    step = (
+        tried if leaps else as_metric(model, stage, tried, SHARP if count % 2 else NEAR, deadline)
+    )
     if step.metric.kind == DIAGONAL:
         return step.metric
     longest = 2.0 ** (_LEAPS - 1 - count % _LEAPS) if leaps and not step.slides else 1.0

@@ -99,10 +99,9 @@ def measure_by_pass(model: Model, stage: Stage, old_slot: int) -> None:
 
 @driver()
 def measure_stage(model: Model, stage: Stage, old_slot: int) -> None:
-    if is_anchored(stage):
-        x, gradient = stage.search.run.x, stage.face[NEWEST]
-        measure_from_anchor(stage.hessian, model.shape, x, gradient, model.totals)
-        add_penalty(model.l2, x, x, gradient, model.totals)
+    x, gradient, totals = stage.search.run.x, stage.face[NEWEST], model.totals
+    if is_anchored(stage) and measure_from_anchor(stage.hessian, model.shape, x, gradient, totals):
+        add_penalty(model.l2, x, x, gradient, totals)
     else:
         measure_by_pass(model, stage, old_slot)
 

@@ -40,11 +40,11 @@ from adaagm_fast._linear.huber_threshold import ROUGH
 from adaagm_fast._linear.null_model import NULL_SLOT, Null, fill_norm, null_value
 from adaagm_fast._linear.start import Start, new_search
 from adaagm_fast._losses.interface import NO_SLOT, VALUE
-from adaagm_fast._losses.registry import may_lack_minimiser
+from adaagm_fast._losses.registry import is_quadratic, may_lack_minimiser
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.epochs import start_over
-from adaagm_fast._method.faces import FACE_ROWS, L1, LOWER, NEWEST, UPPER, clip
-from adaagm_fast._method.optimality import Norm
+from adaagm_fast._method.faces import BEST, FACE_ROWS, L1, LOWER, NEWEST, UPPER, clip
+from adaagm_fast._method.optimality import Norm, gradient_norm
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import points
 from adaagm_fast._method.stopping import count_evaluation, set_target, take_counts
@@ -55,6 +55,7 @@ from adaagm_fast._model.model import Model, Shape, from_user
 from adaagm_fast._model.problem import Origin
 from adaagm_fast._model.search import NULL_VALUE, REFERENCE
 
+_LEAST_REFERENCE = 1e-3  # of the gradient at the feasible point nearest to the null model
 _PROBE = 1e-6  # the optimality at which a run that may have no minimiser is first judged
 
 
@@ -149,6 +150,23 @@ def _start_at_null(stage: Stage, shape: Shape, null: Null, target: float) -> boo
     return True
 
 
+@kernel
+def _loosens_norm(stage: Stage) -> bool:
+    """Bounds can hold every feasible point so far off that rounding dwarfs the null gradient."""
+    norm, size, found = stage.search.norm, stage.scale.shape[1], False
+    for k in range(len(norm.weight)):
+        own = Norm(norm.weight[k : k + 1], norm.mean[k : k + 1], norm.intercept)
+        factor = _LEAST_REFERENCE * gradient_norm(own, stage.face[BEST][k * size :])
+        if 1.0 < factor < math.inf:
+            for j in range(size):
+                norm.weight[k, j] /= factor
+            stage.search.outputs[REFERENCE, k], found = (
+                factor * stage.search.outputs[REFERENCE, k],
+                True,
+            )
+    return found
+
+
 @portable
 def _try_start(model: Model, stage: Stage, target: float, is_binding: bool) -> None:
     """Start from `run.x` instead, if that is better."""
@@ -184,6 +202,8 @@ def begin(
     target = float(larger(first, ROUGH if len(stage.search.thresholds) else 0.0))
     if not _start_at_null(stage, model.shape, start.null, target):
         start_by_pass(model, stage, target)
+        if is_quadratic(model.shape.loss) and _loosens_norm(stage):
+            start_at_best(stage, model.shape, model.totals, int(points(run).best_slot), target)
     if intercepts.size:
         fill(run.x, 0.0)
         from_user(model.origin, coefficients, intercepts, run.x)

@@ -27,7 +27,7 @@ class Costs:
     credit: float  # a Hessian that costs no more has been seen to pay
     solves: int  # those left on a path
     idle_hessians: int  # since the milestone
-    purpose: int  # of the next Hessian: NEAR or DUAL
+    purpose: int  # of the next Hessian: NEAR or SHARP
     is_sampled: bool  # the newest is not of all the rows
 
 

@@ -27,7 +27,8 @@ from adaagm_fast._compile.simd import (
 RESIDUALS, NUMBERS, SIGNS, CLASSES, AMOUNTS, SHARES = range(6)
 # What a curvature is for: a metric far from the minimiser, or near it; the weights of the dual
 # point's move; or the rows that a direction fails to help, which are to be held still.
-FAR, NEAR, DUAL, PINNED = range(4)
+# SHARP is a metric that gives linear stretches next to nothing, as the Hessian does.
+FAR, NEAR, DUAL, PINNED, SHARP = range(5)
 NO_SLOT = ALL_OUTPUTS = NONE_BAD = -1
 # The columns of `sums`: of the losses, the divergences, the slopes, their sizes and the curvatures;
 # of the squared parts by which moved slopes pass their limit; and, for AMOUNTS and SHARES, of the
