@@ -13,7 +13,7 @@ from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.simd import WIDTH, Array, at, put
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, length
 from adaagm_fast._constrained.active_set import changes_face, moved, next_edge
-from adaagm_fast._constrained.dependence import OVERSHOOT_PART, settle_movers
+from adaagm_fast._constrained.dependence import settle_movers
 from adaagm_fast._constrained.duality import (
     FREE,
     MOVES,
@@ -42,7 +42,7 @@ from adaagm_fast._metrics.metric import ABSENT, DIAGONAL, UNRESOLVED, Metric, no
 from adaagm_fast._metrics.weak_directions import exact_factor
 from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 
-_NEARLY = 1.0 - 10.0 * OVERSHOOT_PART  # edges this close to the first are reached with it
+_TOGETHER = 1.0 + 1e-15  # edges this close to the first are reached with it
 _UNEXPLAINED = 1e3  # times what Newton's step promises: such a gap comes from dependence
 _SPLITTING = 30.0  # passes: for a cheaper factor, looking for light columns cannot pay
 _MOST_CHANGES = 8  # of the movers, in one attempt
@@ -233,13 +233,15 @@ def propose_step(stage: Stage, tried: Attempt, longest: float) -> bool:
     face, x, steps, is_another = stage.face, stage.search.run.best_x, tried.vectors[STEP], False
     span = x.size // len(tried.gaps)
     for origin in range(0, x.size, span):
-        length, first = longest, -1
+        length, reaches = longest, stage.proposal
         for j in range(origin, origin + span):
-            reach = (x[j] - next_edge(face, j, x[j], -steps[j])) / steps[j] if steps[j] else 0.0
-            length, first = (reach, j) if 0.0 < reach < length * _NEARLY else (length, first)
+            reaches[j] = (
+                (x[j] - next_edge(face, j, x[j], -steps[j])) / steps[j] if steps[j] else 0.0
+            )
+            length = reaches[j] if 0.0 < reaches[j] < length else length
         for j in range(origin, origin + span):
-            stage.proposal[j] = moved(face, j, x[j], -length * steps[j])
-            if j == first:
-                stage.proposal[j] = next_edge(face, j, x[j], -steps[j])
+            is_reached = 0.0 < reaches[j] <= _TOGETHER * length
+            edge = next_edge(face, j, x[j], -steps[j])
+            stage.proposal[j] = edge if is_reached else moved(face, j, x[j], -length * steps[j])
             is_another |= changes_face(face, j, x[j], stage.proposal[j])
     return is_another

@@ -19,7 +19,6 @@ from adaagm_fast._metrics.metric import ABSENT, Metric
 _DUST = 1e-8  # of a computed direction's largest term: a smaller one does not belong to it
 _BALANCED = 1e-7  # of the penalty's slopes along a direction: a smaller sum is rounding
 _ROUNDING = 1e-10  # of the terms in a dependent column's slope
-OVERSHOOT_PART = 1e-9  # a slide aims this far past its edge, and so ends exactly on it
 
 
 @kernel
@@ -46,7 +45,7 @@ def _slide(
             )
     length = length if length < math.inf else 0.0
     for j in range(first, last, spacing):
-        out[j] = sign * (1.0 + OVERSHOOT_PART) * length * direction[j]
+        out[j] = sign * length * direction[j]
     return length * (abs(slope) - 0.5 * curvature * length)
 
 
@@ -130,5 +129,7 @@ def settle_movers(
     gain = _settle_classes(stage, metric, l2, vectors) if span > l2.size else 0.0
     if is_level or gain > 0.0:
         return gain
-    _sweep_dust(stage, null, first, moves, stage.proposal)
-    return _slide(stage, l2, moves, along, stage.proposal, slide)
+    for i in range(span):  # beside a huge column, what looks like dust may keep the predictions
+        stage.proposal[first + i] = null[i] if moves[first + i] != STILL else 0.0
+    gain = _slide(stage, l2, moves, along, stage.proposal, slide)
+    return gain if gain > 0.0 else 0.0

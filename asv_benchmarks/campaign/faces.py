@@ -56,6 +56,8 @@ def _descend(problem: Problem, start: Array) -> Array:
     for _ in range(_MAX_STEPS):
         point = x.reshape(start.shape)
         gradient, root = _slopes(problem, point), _root_of_hessian(problem, point)
+        if not np.isfinite(np.linalg.norm(root)):
+            break
         least = np.where(x < upper, np.where(x < 0, l1, -l1), -np.inf)
         most = np.where(x > lower, np.where(x > 0, -l1, l1), np.inf)
         free, wanted = least == most, np.where(least == most, least, 0.0)
