@@ -57,18 +57,20 @@ _DENSE_COPIES: dict[type, Any] = {RowMajor: _copy_row_major, ColumnMajor: _copy_
 _copy_dense = ByFormat(_DENSE_COPIES)
 _copy_sparse = ByFormat({Sparse: _copy_entries})
 
-_MOST_ENTRIES = 2**31 - 2  # the copy's indices have 32 bits
+# A matrix may be mapped from a file larger than memory, so a copy's entries are limited.
+_MOST_ENTRIES = 2**29
 
 
 @inlined
-def can_gather(shape: Shape) -> bool:
-    return shape.access == IN_MEMORY and not (shape.sparse and shape.entries > _MOST_ENTRIES)
+def can_gather(shape: Shape, columns: int) -> bool:
+    most = shape.entries if shape.sparse else shape.rows * columns
+    return shape.access == IN_MEMORY and most <= _MOST_ENTRIES
 
 
 @portable
 def new_room(shape: Shape) -> Array:
     """For a sparse copy's values and indices. Only the pages that it fills are ever touched."""
-    entries = shape.entries + 2 if shape.sparse and can_gather(shape) else 0
+    entries = shape.entries + 2 if shape.sparse and can_gather(shape, 1) else 0
     return empty(entries + entries // 2)
 
 

@@ -148,13 +148,14 @@ def choose_part(model: Model, whole: Stage, old: Part, settings: Settings, room:
     """Enter a working set, the `old` if it still serves; or note that none is worth gathering."""
     shape, part, columns = model.shape, old, old.stage.columns
     outside = violation_outside(whole, columns) if columns.size else math.inf
-    if not can_gather(shape) or _suits_one_hessian(whole, shape):
+    if not can_gather(shape, 1) or _suits_one_hessian(whole, shape):
         sets(whole.state).stays_whole = True
         return old
     if outside > _FINER * progress(whole.search.run).target:
         scores, place = empty(model.l2.size), integer_zeros(shape.columns + 1)
         wanted = _wanted_size(shape, scores, score_columns(whole, True, scores), columns.size)
-        if wanted > _LARGEST_SHARE * shape.columns or place_best(scores, wanted, place) == 0:
+        is_small = wanted <= _LARGEST_SHARE * shape.columns and can_gather(shape, wanted)
+        if not is_small or place_best(scores, wanted, place) == 0:
             sets(whole.state).stays_whole = True
             return old
         part = _new_part(model, whole, place, settings, room)

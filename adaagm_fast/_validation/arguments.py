@@ -72,11 +72,7 @@ def _optional_numbers(name: str, value: Any) -> Numbers:
 
 
 def _to_bound(name: str, value: Any) -> Numbers:
-    if value is None:
-        raise TypeError(
-            f"{name} must be a number or an array, not None; an infinite one binds nothing"
-        )
-    return to_numbers(name, value)
+    return to_numbers(name, Limits._field_defaults[name] if value is None else value)
 
 
 def to_point(name: str, value: Any) -> InitialPoint:

@@ -256,7 +256,7 @@ def test_the_automatic_threshold_fits_the_constrained_residuals():
 
 def test_limits_without_effect_give_the_smooth_solve():
     A, b = table(20, 30)
-    result = least_squares(A, b, l1=np.zeros(30), lower=np.full(30, -np.inf))
+    result = least_squares(A, b, l1=np.zeros(30), lower=np.full(30, -np.inf), upper=None)
     assert_array_equal(result.x, least_squares(A, b).x)
 
 
