@@ -83,6 +83,12 @@ def _constrain(
     stage: Stage, shape: Shape, origin: Origin, given: Constraints, i: int, first: bool
 ) -> None:
     _spread(given.l1[i % len(given.l1)], shape, origin, 0.0, stage.face[L1])
+    for j in range(0, stage.face.shape[1], WIDTH):  # or its product with 0 would be NaN
+        store(
+            stage.face[L1],
+            j,
+            where(load(stage.face[L1], j) < math.inf, load(stage.face[L1], j), 1e308),
+        )
     if first:
         _spread(given.lower, shape, origin, -math.inf, stage.face[LOWER])
         _spread(given.upper, shape, origin, math.inf, stage.face[UPPER])

@@ -214,6 +214,21 @@ def test_free_levels_beside_a_penalised_column_are_proved():
     assert result.x[0] > 0.9 and result.x[1] == 0.0
 
 
+def test_a_penalty_that_overflows_in_the_targets_units_leaves_zeros():
+    A, b = table(30, 8)
+    result = least_squares(A, 1e-20 * b, l1=1e300)
+    assert result.success and not result.x.any()
+
+
+def test_a_bound_far_from_the_null_model_is_still_met():
+    A, b = table(30, 8)
+    result = least_squares(A, b, lower=np.r_[1e12, np.full(7, -np.inf)])
+    assert_proved(result)
+    assert_allclose(
+        result.x[1:], np.linalg.lstsq(A[:, 1:], b - 1e12 * A[:, 0], rcond=None)[0], rtol=1e-6
+    )
+
+
 def test_equal_bounds_fix_every_coefficient():
     A, b = table(30, 8)
     x = np.linspace(-1, 1, 8)
