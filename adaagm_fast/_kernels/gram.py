@@ -22,8 +22,6 @@ from adaagm_fast._compile.simd import (
     padded,
     prefetch,
     put,
-    splat,
-    store,
 )
 from adaagm_fast._compile.vectors import fill, larger, smaller
 from adaagm_fast._kernels.blocks import (
@@ -39,13 +37,12 @@ from adaagm_fast._kernels.lapack import add_column_products
 from adaagm_fast._kernels.matrix import copy_row, gather
 from adaagm_fast._kernels.sampling import Sample, draw, is_coupled
 from adaagm_fast._kernels.sparse import Sparse, entry
+from adaagm_fast._kernels.tally import HEIGHT, TALLIED, add_to_tally, settle_tally, tally_shape
 from adaagm_fast._kernels.threads import for_each_chunk
 
 LIGHT, LEFT_OUT = -1, -2
 # Nanoseconds for each of a row's h^2 products by BLAS, and for each of a sparse row's own.
 DENSE_PRODUCT, SCATTERED_PRODUCT = 0.03, 0.8
-_NARROW = 32  # columns, beyond which BLAS is as fast
-_NEAREST_CACHE = 2560  # numbers that a narrow product reads again and again
 _BATCH = 256  # rows handed to BLAS at a time
 _CACHED, _AHEAD = 2**17, 4  # numbers that stay near the core; rows that hide a miss
 _SPARE_MEMORY = 2**22  # numbers that further threads may hold, however small the matrix is
@@ -73,7 +70,8 @@ class _Batch(NamedTuple):
     shares: Array  # (rows, classes), with no classes unless they are coupled
     places: Array  # for one sparse row
     whole_row: Array  # for one dense row, if only some of it is wanted
-    buffer: Array  # (rows + 4, padded heavy), or one such row if the products are scattered
+    buffer: Array  # (rows + 1, padded heavy), or one such row if the products are scattered
+    tally: Array  # empty unless it is used
 
 
 @kernel
@@ -125,31 +123,6 @@ def _spread_over_classes(shares: Array, length: int, row: Array) -> None:
 
 
 @kernel
-def _add_narrow(rows: Array, count: int, out: Array) -> None:
-    """`add_column_products` for a few columns, where BLAS spends its time on packing them.
-
-    Four columns meet a group of lanes. The four rows after `count` are scratch.
-    """
-    size, width, end = len(out), rows.shape[1], count * rows.shape[1]
-    for i in range(0, size, 4):
-        for j in range(0, i + 1, WIDTH):
-            a = b = c = d = splat(0.0)
-            for start in range(0, end, width):
-                entries = load(rows, start + j)
-                a += entries * at(rows, start + i)
-                b += entries * at(rows, start + i + 1)
-                c += entries * at(rows, start + i + 2)
-                d += entries * at(rows, start + i + 3)
-            store(rows, end + j, a)
-            store(rows, end + width + j, b)
-            store(rows, end + 2 * width + j, c)
-            store(rows, end + 3 * width + j, d)
-        for k in range(i, smaller(i + 4, size)):
-            for j in range(k + 1):
-                out[k, j] += rows[count + k - i, j]
-
-
-@kernel
 def _lay_out(matrix: Any, batch: _Batch, first: int, last: int, place: Array) -> None:
     """Those rows densely, each with its intercept's 1, times the root of its weight."""
     intercept, roots, buffer = place[matrix.columns], batch.weights, batch.buffer
@@ -168,15 +141,14 @@ def _lay_out(matrix: Any, batch: _Batch, first: int, last: int, place: Array) ->
 def _add_gathered(matrix: Any, batch: _Batch, count: int, sums: _Sums) -> None:
     for i in range(count):
         put(batch.weights, i, math.sqrt(at(batch.weights, i)))
-    if len(sums.heavy) > _NARROW:
+    if len(sums.heavy) > TALLIED:
         _lay_out(matrix, batch, 0, count, sums.place)
         add_column_products(1.0, batch.buffer, count, sums.heavy)
         return
-    height = _NEAREST_CACHE // batch.buffer.shape[1]
-    for first in range(0, count, height):
-        last = smaller(first + height, count)
+    for first in range(0, count, HEIGHT):
+        last = smaller(first + HEIGHT, count)
         _lay_out(matrix, batch, first, last, sums.place)
-        _add_narrow(batch.buffer, last - first, sums.heavy)
+        add_to_tally(batch.buffer, last - first, batch.tally)
 
 
 @inlined
@@ -260,14 +232,15 @@ def _gram_thread(
     if thread:
         sums = _Sums(first.place, others.heavy[k], others.coupling[k], others.light[k])
     capacity, size, span = _BATCH + block_size(data), len(sums.heavy), integer_zeros(2)
-    scatters = _scatters(data, sample, sums)
+    scatters, height = _scatters(data, sample, sums), HEIGHT if size <= TALLIED else capacity
     batch = _Batch(
         integer_zeros(capacity),
         empty(capacity),
         empty((capacity, len(data.rows.delta) if is_coupled(sample) else 0)),
         integer_zeros(size),
         empty(0 if is_sparse(data.matrix) else padded(data.matrix.columns)),
-        empty((1 if scatters else capacity + 4, padded(size))),
+        zeros((1 if scatters else smaller(height, data.matrix.rows) + 1, padded(size))),
+        zeros((0, 0) if scatters else tally_shape(size)),
     )
     for chunk in range(thread, chunk_count(data), len(others.heavy) + 1):
         for end in range(2):
@@ -278,6 +251,7 @@ def _gram_thread(
                 _add_sparse(data.matrix, batch, count, sums)
             else:
                 _add_gathered(data.matrix, batch, count, sums)
+    settle_tally(batch.tally, 1.0, sums.heavy)
 
 
 @inlined

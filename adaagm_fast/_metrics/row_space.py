@@ -12,13 +12,21 @@ import math
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
-from adaagm_fast._compile.simd import WIDTH, Array, as_rows, load, padded, store
+from adaagm_fast._compile.simd import WIDTH, Array, as_rows, load, padded, store, store_spaced
 from adaagm_fast._compile.vectors import add_multiple, copy, fill, larger, smaller
 from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count, is_sparse
 from adaagm_fast._kernels.curvature import distinct_curvatures, weigh
 from adaagm_fast._kernels.gram import DENSE_PRODUCT
 from adaagm_fast._kernels.matrix import copy_row, predict
 from adaagm_fast._kernels.products import accumulate_outputs, predict_outputs
+from adaagm_fast._kernels.tally import (
+    HEIGHT,
+    TALLIED,
+    add_to_tally,
+    settle_tally,
+    tally_count,
+    tally_shape,
+)
 from adaagm_fast._kernels.threads import for_each_chunk
 from adaagm_fast._kernels.tiles import add_row_products, factorise
 from adaagm_fast._losses.interface import Point
@@ -31,6 +39,7 @@ from adaagm_fast._model.model import IN_MEMORY, Model, Shape
 # cancels as many digits, and rounding leaves the row space by the square of it.
 _LEAST_PENALTY = 1e-8
 _SAME = 1e-15  # two penalties this close to proportional differ by rounding
+_TALLY_SLICE = 2**15  # columns between two looks at the clock and at Ctrl-C
 _PANEL = 504  # columns copied at a time; a power of two would crowd the rows into few cache sets
 
 
@@ -84,6 +93,34 @@ def _copy_panel(data: Data, first: int, inverse: Array, panel: Array) -> None:
     for_each_chunk(data.launcher, chunk_count(data), _copy_chunk, (data, first, panel))
 
 
+@allocating_kernel
+def _tally_part(part: int, data: Data, span: tuple[int, int], roots: Array, tallies: Array) -> None:
+    """This part's turns of the columns in `span`, which are transposed on the way."""
+    width = tallies.shape[2]
+    line, vectors = empty(2 * HEIGHT), zeros((2 * HEIGHT + 1, width))
+    for first in range(span[0] + part * line.size, span[1], len(tallies) * line.size):
+        count = smaller(line.size, span[1] - first)
+        for i in range(data.matrix.rows):
+            copy_row(data.matrix, i, first, 1.0, line)
+            for j in range(0, count, WIDTH):
+                scaled = load(line, j) * load(roots, first - span[0] + j)
+                store_spaced(vectors, j * width + i, width, WIDTH, scaled)
+        add_to_tally(vectors, count, tallies[part])
+
+
+@allocating_kernel
+def _tally_columns(data: Data, first: int, inverse: Array, products: Array) -> None:
+    """A slice of the columns, from `first` on."""
+    size, roots = len(products), zeros(smaller(_TALLY_SLICE, inverse.size))
+    span = first, smaller(first + _TALLY_SLICE, data.matrix.columns)
+    for j in range(span[0], span[1]):
+        roots[j - first] = math.sqrt(inverse[j])
+    tallies = zeros((tally_count(data.launcher, size, span[1] - first), *tally_shape(size)))
+    for_each_chunk(data.launcher, len(tallies), _tally_part, (data, span, roots, tallies))
+    for part in range(len(tallies)):
+        settle_tally(tallies[part], 1.0, products)
+
+
 @kernel
 def _add_sparse_row(data: Data, row: int, inverse: Array, scratch: Array, products: Array) -> None:
     """One row, spread out, against those up to it. There are fewer rows than columns."""
@@ -108,6 +145,11 @@ def add_up_rows(model: Model, sums: Sums, diagonal: Metric, uniform: bool, deadl
             if seconds() > deadline:
                 return sums
             _add_sparse_row(model.data, row, inverse[0], scratch, products[0])
+    elif shape.rows <= TALLIED:
+        for first in range(0, shape.columns, _TALLY_SLICE):
+            if seconds() > deadline:
+                return sums
+            _tally_columns(model.data, first, inverse[0], products[0])
     else:
         panel = empty((shape.rows + 1, smaller(_PANEL, model.l2.size)))
         for first in range(0, shape.columns, _PANEL):

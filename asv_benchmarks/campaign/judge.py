@@ -97,8 +97,8 @@ def judge(table: Table, result: Any) -> dict[str, str]:
     @functools.cache
     def rounding() -> float:
         null = sum(_null_value(problem, table.terms["fit_intercept"]) for problem, _ in pairs)
-        # The reference may have gone far along a flat direction, where even its values are rough.
-        own = sum(p.rounding(best.x) for (p, _), best in zip(pairs, optima, strict=True)) / 2048
+        # The reference may go so far along a flat direction that it fits the data's rounding.
+        own = sum(p.rounding(best.x) for (p, _), best in zip(pairs, optima, strict=True))
         return _NULL_ROUNDING * (null + value) + own + sum(p.rounding(x) for p, x in pairs)
 
     def exceeds(amount: float, limit: float) -> bool:
