@@ -20,7 +20,7 @@ binding.add_symbol(_SYMBOL, ctypes.cast(getattr(ctypes.pythonapi, _NAME), ctypes
 
 
 @intrinsic
-def _nanoseconds(typing_context: Any) -> Any:
+def nanoseconds(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count = ir.IntType(64)
         if not _THROUGH_POINTER:
@@ -38,4 +38,4 @@ def _nanoseconds(typing_context: Any) -> Any:
 
 @kernel
 def seconds() -> float:
-    return _nanoseconds() * 1e-9
+    return nanoseconds() * 1e-9

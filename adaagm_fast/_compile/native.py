@@ -15,8 +15,8 @@ from numba.extending import intrinsic
 _I64 = ir.IntType(64)
 _WORDS_SYMBOL = "adaagm_fast.words"
 
-POOL_SIZE, POOL_BUSY = range(2)
-words = np.zeros(2, np.int64)
+POOL_SIZE, POOL_BUSY, POOL_RESTS_UNTIL = range(3)
+words = np.zeros(3, np.int64)
 binding.add_symbol(_WORDS_SYMBOL, words.ctypes.data)
 
 

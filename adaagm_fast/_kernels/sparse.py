@@ -99,7 +99,7 @@ def _accumulate(
     position = at(matrix.indptr, start)
     for i in range(count):
         end, factor = at(matrix.indptr, start + i + 1), at(u, i)
-        if by_four and factor == 0.0:  # past a hinge, or without weight
+        if factor == 0.0:  # past a hinge, or without weight
             position = end
         while by_four and position + 3 < end:
             _add_two(matrix, position, factor, out, reading)

@@ -19,6 +19,7 @@ from numba import prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from adaagm_fast._compile.clock import nanoseconds
 from adaagm_fast._compile.jit import kernel, parallel_kernel
 from adaagm_fast._compile.linking import (
     bind_one,
@@ -30,6 +31,7 @@ from adaagm_fast._compile.linking import (
 from adaagm_fast._compile.lowering import kernel_context, load_constant
 from adaagm_fast._compile.native import (
     POOL_BUSY,
+    POOL_RESTS_UNTIL,
     POOL_SIZE,
     add_to_word,
     c_function,
@@ -38,6 +40,9 @@ from adaagm_fast._compile.native import (
 )
 
 SERIAL = 0  # the launcher that stands for no threads
+# Where other programs hold the cores, a launch waits milliseconds for its threads. One that is so
+# many nanoseconds slower than a serial run is followed by serial runs, for many times as long.
+_STALL, _RESTS, _LONGEST_REST = 500_000, 30, 500_000_000
 
 _python_thread_state = c_function(
     "thread_state",
@@ -51,11 +56,18 @@ def _on_pool(trampoline: int, arguments: int, chunks: int) -> bool:
     """Run every chunk. False if the pool cannot be used now, or if a chunk raised."""
     # The workqueue layer aborts the process on nested or concurrent use. Its workers are not
     # Python threads, and the busy word admits one solve at a time.
-    if _python_thread_state() == 0 or swap_word(POOL_BUSY, 1):
+    began = nanoseconds()
+    is_resting = began < add_to_word(POOL_RESTS_UNTIL, 0)
+    if is_resting or _python_thread_state() == 0 or swap_word(POOL_BUSY, 1):
         return False
-    finished = 0
+    finished = worked = 0
     for chunk in prange(chunks):
+        start = nanoseconds()
         finished += call_address(trampoline, (arguments, numba.intp(chunk)))
+        worked += nanoseconds() - start
+    lost = nanoseconds() - began - worked
+    if lost > _STALL:
+        swap_word(POOL_RESTS_UNTIL, began + worked + min(_RESTS * lost, _LONGEST_REST))
     swap_word(POOL_BUSY, 0)
     if finished < chunks:
         raise_pending_error()

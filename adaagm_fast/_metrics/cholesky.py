@@ -12,15 +12,14 @@ import math
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
-from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, store
+from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.simd import Array, at, padded, put
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, fill, length, smaller
 from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
-from adaagm_fast._kernels.lapack import add_column_products, cholesky_solve, pivoted_rank
-from adaagm_fast._kernels.tally import add_to_tally, settle_tally, tally_count, tally_shape
-from adaagm_fast._kernels.threads import for_each_chunk
+from adaagm_fast._kernels.lapack import cholesky_solve, pivoted_rank
 from adaagm_fast._kernels.tiles import factorise
 from adaagm_fast._losses.registry import is_quadratic
+from adaagm_fast._metrics.elimination import eliminate_light
 from adaagm_fast._metrics.hessian_sums import Recipe, count_places
 from adaagm_fast._metrics.metric import (
     ABSENT,
@@ -41,7 +40,6 @@ _WEAK_PIVOT = 1e-8  # a pivot can overstate the least eigenvalue
 _FIRM = 1e-6  # of a diagonal entry: a pivot or a penalty that leaves nothing weak
 _MOST_PIVOTED = 3000  # LAPACK's pivoted factor cannot be interrupted, and then takes a second
 _INVERSE_STEPS = 3
-_BATCH = 256  # light columns that are eliminated at a time
 
 
 @kernel
@@ -146,35 +144,6 @@ def _note_diagonal(shape: Shape, l2: Array, place: Array, sums: Sums, f: Factors
             diagonal[held], pivots[held] = ABSENT, 0.0
 
 
-@allocating_kernel
-def _eliminate_part(part: int, place: Array, factors: Factors, c: int, tallies: Array) -> None:
-    coupling, count, buffer = factors.coupling[c], 0, zeros((_BATCH + 1, factors.work.size))
-    last = (part + 1) * len(coupling) // len(tallies)
-    for j in range(part * len(coupling) // len(tallies), last):
-        if place[j] == LIGHT:
-            root = math.sqrt(factors.pivots[c, j])
-            for i in range(0, buffer.shape[1], WIDTH):
-                store(buffer[count], i, root * load(coupling[j], i))
-            count += 1
-        if count == _BATCH or j == last - 1:
-            if tallies.size:
-                add_to_tally(buffer, count, tallies[part])
-            else:
-                add_column_products(-1.0, buffer, count, factors.lower[c])
-            count = 0
-
-
-@allocating_kernel
-def _eliminate(launcher: int, place: Array, factors: Factors, c: int) -> None:
-    """Subtract the light columns' share, which leaves the Schur complement."""
-    size = len(factors.heavy)
-    parts = tally_count(launcher, size, factors.coupling.shape[1])
-    tallies = zeros((parts, *tally_shape(size)))
-    for_each_chunk(launcher, parts, _eliminate_part, (place, factors, c, tallies))
-    for part in range(parts):
-        settle_tally(tallies[part], -1.0, factors.lower[c])
-
-
 @kernel
 def _equilibrate(factors: Factors, c: int, damping: float) -> None:
     """Scale to a unit diagonal, before elimination. What is not in the factor is cut loose."""
@@ -195,7 +164,7 @@ def _prepare(model: Model, place: Array, sums: Sums, f: Factors, c: int, first: 
     if first:
         _note_diagonal(model.shape, model.l2, place, sums, f, c)
     if sums.light.size:
-        _eliminate(launcher_of(model), place, f, c)
+        eliminate_light(launcher_of(model), place, f, c)
 
 
 @kernel
