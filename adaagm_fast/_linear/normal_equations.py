@@ -54,8 +54,9 @@ _MOST_OUTPUTS, _LEAST_OUTPUTS = 512, 16  # in a batch
 _BATCH_PRODUCTS = 2**33  # between two looks at the clock and at Ctrl-C
 _EPSILON = 2.2e-16  # a sum of n products errs by about this times sqrt(n) of their size
 _MARGIN = 0.01  # the part of tol that rounding may take of the coefficients
-_VALUE_ERROR = 1e-11  # a value that the sums give less exactly is taken from the data
-_VALUES, _GAPS, _OPTIMALITIES, _ITERATIONS = range(4)
+_VALUE_ERROR = 1e-9  # a value that the sums may give less exactly is taken from the data
+_VALUES, _GAPS, _OPTIMALITIES, _ITERATIONS = range(4)  # the rows of the outputs' findings
+_ERRORS = 2  # in a batch's own, the third has the rounding of the values
 
 
 class _System(NamedTuple):
@@ -184,20 +185,21 @@ def _finish(system: _System, batch: Batch, u: Array, x: Array, sums: Array) -> N
 
 
 @allocating_kernel
-def _appraise(system: _System, run: Run, sides: Array, squares: Array, out: Array) -> bool:
-    """Fill in the values and the gaps. False if rounding leaves some value in doubt."""
-    sums, is_known = zeros((3, squares.size)), True
+def _appraise(system: _System, run: Run, sides: Array, squares: Array, out: Array) -> float:
+    """Fill in the values, the gaps and the errors. Returns the largest relative error."""
+    sums, worst = zeros((3, squares.size)), 0.0
     add_column_dots(run.best_x, run.best_x, sums[0])
     add_column_dots(run.best_x, sides, sums[1])
     add_column_dots(run.best_gradient, run.best_gradient, sums[2])
     for k in range(squares.size):
         terms = system.diagonal * sums[0, k] + squares[k]
         out[_VALUES, k] = 0.5 * (sums[1, k] if system.is_wide else squares[k] - sums[1, k])
-        is_known &= system.rounding * terms <= _VALUE_ERROR * out[_VALUES, k]
+        out[_ERRORS, k] = system.rounding * terms
+        worst = larger(out[_ERRORS, k] / abs(out[_VALUES, k]) if terms else 0.0, worst)
         # The dual problem's residual is the duality gap itself.
         residual = sums[2, k] + system.rounding**2 * system.diagonal * terms
         out[_GAPS, k] = residual if system.is_wide else residual / system.least
-    return is_known
+    return worst
 
 
 @allocating_kernel
@@ -208,10 +210,11 @@ def _solve_batch(
     (x, intercepts, findings), first = outs, span[0] + number * span[1]
     size = smaller(span[1], system.table.outputs - first)
     batch, sums = Batch(first, size, zeros(padded(size))), zeros((3, padded(size)))
-    squares, own = sums[2], empty((2, padded(size)))
+    squares, own = sums[2], empty((3, padded(size)))
     sides = _right_hand_sides(system, batch, squares)
     run = _minimise(system.lower, sides, settings)
-    is_known = _appraise(system, run, sides, squares, own)
+    error = _appraise(system, run, sides, squares, own)
+    is_known = error <= smaller(_VALUE_ERROR, 0.5 * _MARGIN * settings.tol)
     copy(run.best_x, sides)
     if system.is_wide:
         combine_rows(system.table, batch, sides, x)
@@ -221,7 +224,8 @@ def _solve_batch(
     for k in range(size):
         intercepts[first + k] = batch.means[k] - sums[0, k]
         value = own[_VALUES, k] if is_known else 0.5 * (squares[k] + sums[1, k])
-        gap = own[_GAPS, k] if progress(run).status == CONVERGED else math.inf
+        gap = own[_GAPS, k] + (own[_ERRORS, k] if is_known else 0.0)
+        gap = gap if progress(run).status == CONVERGED else math.inf
         findings[_VALUES, first + k], findings[_GAPS, first + k] = value, gap
         findings[_OPTIMALITIES, first + k] = points(run).best_optimality
         findings[_ITERATIONS, first + k] = progress(run).nit

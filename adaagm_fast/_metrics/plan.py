@@ -307,6 +307,9 @@ def _after_diagonal(search: Search, shape: Shape) -> int:
     is_cheap = cost <= passes * p.step_cost * _uses(p) + NEGLIGIBLE / 10
     if promising and is_cheap and s.nit <= EPOCH_STEPS:
         return p.best_kind
+    if s.nit == 0 and p.quadratic and may_analyse(search, _FEW_PASSES * p.step_cost):
+        p.worth = EXACT_PASSES * p.step_cost  # with many outputs, counting costs only a few steps
+        return FACTOR if p.unsplit else ANALYSIS
     if since < EPOCH_STEPS or epoch(search.run).backtracks:
         return KEEP
     if since >= p.lifetime and not is_cheap:  # a dear factor would be as short-lived

@@ -55,7 +55,7 @@ def test_tall_and_wide(shape, fit_intercept, order, batches):
     assert_allclose(result.x, x, atol=1e-8)
     assert_allclose(result.intercept, intercept, atol=1e-7)
     assert result.fun == pytest.approx(value, rel=1e-11)
-    assert 0 <= result.gap <= 1e-12 * value and result.optimality < 1e-10
+    assert 0 <= result.gap <= 1e-8 * value and result.optimality < 1e-10
 
 
 def test_outputs_of_any_size_in_several_batches(batches):
