@@ -106,6 +106,9 @@ def solve_in_many_ways():
         logistic(A, np.argsort(b) % 3, l1=1, upper=2, **terms, **options)
         logistic(A, b > np.median(b), lower=-1, fit_intercept=True, **options)
         objective.path(l1_values=3, history=watched, max_iter=60)
+    for shape, parallel in itertools.product([(400, 300), (300, 600)], (False, True)):
+        # Large enough for the driver to run as Python.
+        least_squares(random.normal(size=shape), np.eye(shape[0]), l2=1.0, parallel=parallel)
     with pytest.raises(ValueError, match="A"):
         least_squares([[1.0], [np.nan]], [1, 2])
     for dtype in np.float32, int, float:
