@@ -158,7 +158,8 @@ def _go_on(
     decrements(search, tried.step, promised)
     too_large, is_revealing = excess(tried.gaps, allowed), excess(promised, allowed) > 1.0
     is_merely_loose = 1.0 < too_large < math.inf and not (is_revealing or tried.is_weak)
-    has_factor = p.rung >= ALL_ROWS and tried.metrics.newest.kind != DIAGONAL
+    is_over_columns = tried.metrics.newest.kind != DIAGONAL and tried.metrics.place.size > 0
+    has_factor = p.rung >= ALL_ROWS and is_over_columns
     adopts = has_factor and not is_merely_loose and _may_adopt(search)
     has_new_means = (adopts and not plan(search).resolving) or p.rounds == 0
     has_fallen = note_round(search) > 0.01 * allowed[0]

@@ -73,7 +73,13 @@ def _allocator(context: Any, module: Any) -> Any:
         function.attributes.add("noinline")
         builder, (size, clear) = ir.IRBuilder(function.append_basic_block()), function.args
         with builder.if_then(cgutils.is_null(builder, size)):
-            builder.ret(kind.return_type([pointer(None), word(_CACHE_LINE).inttoptr(pointer)]))
+            line = ir.GlobalVariable(module, ir.ArrayType(word, _CACHE_LINE // 8), "nothing")
+            line.linkage, line.initializer, line.align = (
+                "internal",
+                line.value_type(None),
+                _CACHE_LINE,
+            )
+            builder.ret(kind.return_type([pointer(None), line.bitcast(pointer)]))
         owner = context.nrt.meminfo_alloc_aligned_unchecked(builder, size, _CACHE_LINE)
         with builder.if_then(cgutils.is_null(builder, owner)):
             builder.ret(kind.return_type(None))

@@ -24,6 +24,7 @@ from adaagm_fast._compile.pipeline import OPTIONS, Pipeline
 from adaagm_fast._compile.stale import STAMP
 
 _KERNEL_OPTIONS = OPTIONS | {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
+_KERNEL_OPTIONS["forceinline"] = False  # or it would be inherited from a caller
 # A kernel annotated with one of these need not be compiled before its callers.
 _DECLARED = {"None": types.none, "bool": types.boolean, "int": types.int64, "float": types.float64}
 _DECLARED |= {"Floats": types.float64[::1], "Integers": types.int64[::1]}

@@ -73,7 +73,7 @@ class _GlueLibrary(_KernelLibrary):
         passes.add_simplify_cfg_pass()
         passes.add_global_dead_code_eliminate_pass()
         passes.run(self._final_module, self._codegen._pass_builder())
-        for function in self._final_module.functions:
+        for function in self._final_module.functions if self.symbol else ():
             if function.name.startswith(self.symbol):  # asks for the quick code generator
                 function.add_function_attribute("noinline")
                 function.add_function_attribute("optnone")
