@@ -31,7 +31,7 @@ from adaagm_fast._certificate.separation import LOOSE, TIGHT, moves_nothing
 from adaagm_fast._certificate.triangle import may_peel, triangle_gaps
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.simd import Array, at
 from adaagm_fast._compile.vectors import copy, larger, length, smaller
 from adaagm_fast._kernels.gram import LEFT_OUT
 from adaagm_fast._losses.interface import DUAL, NEAR
@@ -39,12 +39,12 @@ from adaagm_fast._losses.registry import couples_outputs, is_quadratic, may_lack
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.hessian_sums import Recipe, add_up, count_places
 from adaagm_fast._metrics.inverse import Base, apply_metric
-from adaagm_fast._metrics.metric import DIAGONAL, FLAWLESS, UNRESOLVED, Metric
+from adaagm_fast._metrics.metric import DIAGONAL, FLAWLESS, RESOLVED, UNRESOLVED, Metric
 from adaagm_fast._metrics.plan import plan
 from adaagm_fast._metrics.rebuild import Metrics
 from adaagm_fast._metrics.weak_directions import exact_factor
 from adaagm_fast._model.model import Model, Shape
-from adaagm_fast._model.search import NULL_VALUE, Search
+from adaagm_fast._model.search import NULL_VALUE, REFERENCE, Search
 
 
 class Attempt(NamedTuple):
@@ -95,6 +95,18 @@ def _has_weak_directions(metric: Metric) -> bool:
 
 
 @kernel
+def _has_faded_column(search: Search, l2: Array, diagonal: Array) -> bool:
+    """Whether a free column has lost nearly all of its curvature, which scaling would hide."""
+    found = False
+    for position in range(diagonal.size):
+        k, j = position // l2.size, position % l2.size
+        root = search.norm.weight[k, j] * search.outputs[REFERENCE, k]
+        if l2[j] == 0.0 and root > 0.0:
+            found |= 0.0 <= at(diagonal, position) * root * root < RESOLVED
+    return found
+
+
+@kernel
 def _covers_free_columns(search: Search, l2: Array, place: Array) -> bool:
     covers = True
     for j in range(place.size):
@@ -129,6 +141,8 @@ def _by_factor(model: Model, search: Search, old: Attempt, rung: int, deadline: 
         dual_gaps(model, search, recipe, built, gaps, step)
         is_infeasible = gaps[0] == math.inf
         is_lost = metric.flaw == UNRESOLVED
+        if may_lack_minimiser(shape.loss) and plan(search).unpenalised:
+            is_weak |= _has_faded_column(search, model.l2, metric.factors.diagonal[0])
         if not _null_is_harmless(model, search, metric, TIGHT):
             is_weak = True
             is_lost |= rows < shape.rows or not _null_is_harmless(model, search, metric, LOOSE)

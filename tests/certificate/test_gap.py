@@ -111,6 +111,7 @@ def test_classes_that_need_their_coupled_hessian():
     [
         pytest.param(19, "multinomial", "small", id="in a weak direction of the factor"),
         pytest.param(376, "multinomial", "small", id="ordinary rows with large margins"),
+        pytest.param(4903, "multinomial", "small", id="a column that has faded to rounding"),
         pytest.param(15042, "logistic", "small", id="separated along a weak direction"),
         pytest.param(4786, "tweedie", "small", id="overflow along a separating direction"),
         pytest.param(43, "multinomial", "medium", id="a value that sinks for ever"),
