@@ -60,10 +60,20 @@ def passes() -> None:
         print(f"| {name} | {1e3 * one:.1f} | {theirs / one:.1f} | {one / two:.1f} |")
 
 
-def cold_solves(problem: Problem, penalties: np.ndarray) -> None:
-    delta = {"delta": problem.delta} if problem.loss == "huber" else {}
+def cold_solves(problem: Problem, penalties: np.ndarray, parallel: bool = False) -> None:
+    terms = {"fit_intercept": True, "parallel": parallel}
+    terms |= {"delta": problem.delta} if problem.loss == "huber" else {}
     for l2 in penalties:
-        getattr(adaagm_fast, problem.loss)(problem.A, problem.y, l2=l2, fit_intercept=True, **delta)
+        getattr(adaagm_fast, problem.loss)(problem.A, problem.y, l2=l2, **terms)
+
+
+def threads() -> None:
+    print("| Problem | Solve, ms | One thread / two |\n|---|---:|---:|")
+    for name in ("ls-generated", "huber-flights", "logit-fertility", "logit-generated"):
+        problem = PROBLEMS[name]()
+        calls = (partial(cold_solves, problem, [problem.l2], flag) for flag in (False, True))
+        one, two = best_times(*calls, rounds=5)
+        print(f"| {name} | {1e3 * one:.0f} | {one / two:.1f} |")
 
 
 def whole_path(problem: Problem, penalties: np.ndarray) -> None:
@@ -156,7 +166,7 @@ def startup() -> None:
     )
 
 
-SECTIONS = passes, paths, outputs, callbacks, small_fits, memory, startup
+SECTIONS = passes, threads, paths, outputs, callbacks, small_fits, memory, startup
 
 if __name__ == "__main__":
     for section in SECTIONS:
