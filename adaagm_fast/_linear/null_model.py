@@ -41,7 +41,7 @@ SOUND, OFF_CENTRE, UNDERFLOW, OVERFLOW = range(4)
 _MAX_ROUNDS = 60
 _BALANCED = 1e-7  # the sum of the slopes, against the sum of their sizes
 _GROWTH = 4.0  # how much longer than the last a step of the intercept may be
-_LEAST_VARIANCE = 1e-6  # of a sparse column's mean square, below which it is shifted
+_LEAST_VARIANCE = 1e-3  # of a sparse column's mean square, below which it is shifted
 # If the columns explain less than this of the slopes, the optimality refers to this much.
 _LEAST_SIGNAL = 1e-6
 _LOW, _HIGH, _LAST, _LAST_SLOPE = range(4)

@@ -122,3 +122,13 @@ def test_separation_that_is_hard_to_see(seed, loss, size):
     result = solve(table)
     assert result.status.name == "NO_MINIMISER" and result.nfev < 10_000
     assert not judge(table, result).keys() & FAULTS.keys()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_timestamps_lose_no_more_digits_than_dense_ones(seed):
+    rng = np.random.default_rng(seed)
+    start, wait = 1.7e9 + 3e7 * rng.random(80), rng.exponential(3, 80)
+    A, b = np.c_[start, start + wait], wait + rng.normal(size=80)
+    dense, sparse = (least_squares(M, b, fit_intercept=True) for M in (A, sp.csr_array(A)))
+    assert sparse.success
+    assert_allclose(sparse.fun, dense.fun, rtol=2e-9)
