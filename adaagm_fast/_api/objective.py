@@ -93,7 +93,8 @@ class Objective:
         # Workspaces that no thread is using. A list's pop and append are atomic.
         self._idle = [self._source.plain_model()]
         self._is_callable = self._idle[0].delta[0] != AUTOMATIC
-        if not math.isfinite(self._evaluate(np.zeros(self._shape))[1].sum()):
+        may_skip_rows = shape.sparse and sample_weight is not None  # a pass does, at weight 0
+        if may_skip_rows or not math.isfinite(self._evaluate(np.zeros(self._shape))[1].sum()):
             self._source.check_entries()
 
     def __getstate__(self) -> dict[str, Any]:
