@@ -86,9 +86,7 @@ def recode(found: NDArray[Any], codes: NDArray[Any], classes: NDArray[Any]) -> N
 
 
 def _may_be_shares(found: NDArray[Any]) -> bool:
-    if found.dtype.kind != "f" or not 0.0 <= found[0] <= found[-1] <= 1.0:
-        return False
-    return bool(len(found) > 2 or found[0] % 1.0 or found[-1] % 1.0)
+    return bool(len(found) > 2 and found.dtype.kind == "f" and found[0] >= 0.0 and found[-1] <= 1.0)
 
 
 def check_discrete(found: NDArray[Any], rows: int) -> None:
