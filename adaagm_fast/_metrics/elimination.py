@@ -6,7 +6,6 @@ import math
 
 from adaagm_fast._compile.allocation import empty, integer_zeros
 from adaagm_fast._compile.jit import allocating_kernel, kernel
-from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import (
     WIDTH,
     Array,
@@ -20,20 +19,14 @@ from adaagm_fast._compile.simd import (
     where,
 )
 from adaagm_fast._compile.vectors import smaller
-from adaagm_fast._kernels.gram import DENSE_PRODUCT, LIGHT
+from adaagm_fast._kernels.gram import LIGHT
 from adaagm_fast._kernels.lapack import add_column_products
 from adaagm_fast._kernels.threads import SERIAL, for_each_chunk, pool_size
 from adaagm_fast._metrics.metric import Factors
-from adaagm_fast._model.model import Shape
 
 _BATCH = 64  # light columns at a time, whose products with the heavy ones stay in the cache
 _SPARSE_SHARE = 0.3  # of those products: if more are not zero, BLAS is faster
 _LANES = 4 * WIDTH  # enough sums under way to keep the multipliers busy
-
-
-@inlined
-def elimination_cost(shape: Shape, heavy: float, light: int) -> float:
-    return DENSE_PRODUCT * heavy * smaller(heavy * light, shape.entries / _SPARSE_SHARE)
 
 
 @allocating_kernel

@@ -11,6 +11,7 @@ from adaagm_fast._compile.simd import Array, Integers, padded
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._kernels.gram import (
+    DENSE_PRODUCT,
     LEFT_OUT,
     LIGHT,
     SCATTERED_PRODUCT,
@@ -22,7 +23,6 @@ from adaagm_fast._kernels.sampling import EVERY_ROW, Sample, leverage, sampling_
 from adaagm_fast._kernels.supernodes import MICROSECONDS
 from adaagm_fast._losses.interface import ALL_OUTPUTS, Point
 from adaagm_fast._metrics.costs import ROW, SPARSE_ENTRY, Price, factoring_cost, pass_cost
-from adaagm_fast._metrics.elimination import elimination_cost
 from adaagm_fast._metrics.metric import LEAST_CURVATURE, Metric, Sums, no_sums
 from adaagm_fast._metrics.sparse_sums import add_up_sparse
 from adaagm_fast._model.model import IN_MEMORY, PRODUCTS, Model, Shape
@@ -65,7 +65,7 @@ def factor_price(shape: Shape, heavy: int, light: int, coupled: bool) -> Price:
     coupling = size * shape.columns if light else 0.0
     fixed = (
         factoring_cost(shape, size, copies * (size * size + coupling))
-        + elimination_cost(shape, size, light)
+        + DENSE_PRODUCT * size * size * light  # what zeros save here, each step loses on them
         + ROW * (coupling + shape.rows)
     )
     length = shape.entries / shape.rows + 1.0
