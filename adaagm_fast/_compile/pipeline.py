@@ -63,6 +63,14 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
+@functools.cache
+def _can_mark_functions() -> bool:
+    """Older versions of llvmlite put a function's attributes on its result, which is an error."""
+    module = binding.parse_assembly("define i32 @probe() { ret i32 0 }")
+    module.get_function("probe").add_function_attribute("noinline")
+    return "#0" in str(module)
+
+
 class _GlueLibrary(_KernelLibrary):
     def _optimize_final_module(self) -> None:
         """Optimising would take large tuples apart word by word, slowly and for no gain."""
@@ -73,7 +81,9 @@ class _GlueLibrary(_KernelLibrary):
         passes.add_simplify_cfg_pass()
         passes.add_global_dead_code_eliminate_pass()
         passes.run(self._final_module, self._codegen._pass_builder())
-        for function in self._final_module.functions if self.symbol else ():
+        for function in (
+            self._final_module.functions if self.symbol and _can_mark_functions() else ()
+        ):
             if function.name.startswith(self.symbol):  # asks for the quick code generator
                 function.add_function_attribute("noinline")
                 function.add_function_attribute("optnone")
