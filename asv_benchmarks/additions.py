@@ -8,7 +8,7 @@ from adaagm_fast._api.linear import new_request
 from adaagm_fast._linear.solve import advance, best_value, has_ended
 from adaagm_fast._linear.start import begin, prepare
 from adaagm_fast._method.state import epoch, progress, secants
-from adaagm_fast._metrics.plan import give_up_factors
+from adaagm_fast._metrics.plan import give_up_factors, postpone_analysis
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._validation.arguments import Options, Terms
 from adaagm_fast._validation.rules import as_options
@@ -35,6 +35,7 @@ def descend(problem: Problem, stage: int, goal: float) -> tuple[int, float]:
         secants(run).memory, secants(run).quadratic, epoch(run).must_probe = 0, False, True
     if stage < 4:
         give_up_factors(search)
+        postpone_analysis(search, math.inf)
     while not has_ended(search) and best_value(model, search) > goal:
         metrics = advance(model, search, metrics, 0.0, math.inf)
     return int(progress(run).nfev), best_value(model, search)

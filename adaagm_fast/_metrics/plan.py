@@ -25,6 +25,7 @@ _VECTOR_ENTRY, _PAIR_ENTRY = 4.0, 1.2  # nanoseconds in a step, and more for eac
 _BRIEF = 1e9  # the longest that compiled code may ignore Ctrl-C
 _WEAK_PASSES = 30.0  # a guess at what measuring a factor's weak directions takes
 _ROWS_PER_COLUMN = 12  # a sample this large has a condition number near 3 against the whole
+_FEWEST_ROWS = 8.0  # for each column, with which it is near 4
 _QUIET_SAMPLE = 200  # rows for each column, with which a sample errs by only about a tenth
 _SAMPLE_PASSES = 0.7  # a sample need not be cheaper than this
 _PATH_SAMPLE = 8  # a path's solves start so close that a sample's noise is what holds them up
@@ -129,6 +130,8 @@ def _plan_factor(search: Search, shape: Shape, heavy: int) -> None:
     p, light = plan(search), shape.columns + 1 - heavy
     _adopt_price(search, shape, FACTOR, factor_price(shape, heavy, light, False))
     rows = larger(_ROWS_PER_COLUMN * heavy, _SAMPLE_PASSES * p.pass_cost / p.row_cost)
+    if p.quadratic:  # a few more passes cost less than the other half of the rows
+        rows = smaller(rows, larger(0.5 * shape.rows, _FEWEST_ROWS * heavy))
     rows *= smaller(p.solves, _PATH_SAMPLE)
     pays = p.quadratic and shape.rows * p.row_cost <= EXACT_PASSES * p.pass_cost * _uses(p)
     if not (light or pays or shape.access == PRODUCTS or 2 * rows > shape.rows):
