@@ -19,6 +19,7 @@ from adaagm_fast._metrics.metric import ABSENT, Metric
 _DUST = 1e-8  # of a computed direction's largest term: a smaller one does not belong to it
 _BALANCED = 1e-7  # of the penalty's slopes along a direction: a smaller sum is rounding
 _ROUNDING = 1e-10  # of the terms in a dependent column's slope
+_GRADIENT_ROUNDING = 1e-14  # of a column's length times that of the rows' slopes
 
 
 @kernel
@@ -62,20 +63,30 @@ def _sweep_dust(stage: Stage, null: Array, first: int, moves: Array, direction: 
 
 @kernel
 def _settle_columns(
-    stage: Stage, metric: Metric, first: int, l2: Array, scale: float, vectors: Array
+    stage: Stage,
+    metric: Metric,
+    first: int,
+    l2: Array,
+    scale: float,
+    is_level: bool,
+    vectors: Array,
 ) -> None:
-    """A dependent column gets its slope if it has that but for rounding, and `scale` is not NaN."""
+    """A dependent column gets its slope if it has that but for rounding.
+
+    Unless the penalty `is_level` along the dependence, only the gradient's own rounding counts.
+    """
     moves, step, slopes = vectors[MOVES], vectors[STEP], vectors[SLOPES]
     f, terms = metric.factors, scale
     c = first // f.given.size % len(f.pivots)
     for i in range(f.given.size):
         terms += abs(step[first + i]) * at(stage.sizes, (first + i) % stage.sizes.size)
+    rounding = _ROUNDING * terms if is_level else _GRADIENT_ROUNDING * scale
     for i in range(f.given.size):
         j = first + i
         if moves[j] != STILL:
             wanted = wanted_slope(stage, j, moves[j]) + l2[i % l2.size] * step[j]
             is_solved = f.pivots[c, i] > 0.0 or metric.weak.leads[c, i] > 0.0
-            if is_solved or abs(slopes[j] - wanted) <= _ROUNDING * terms * at(
+            if is_solved or abs(slopes[j] - wanted) <= rounding * at(
                 stage.sizes, j % stage.sizes.size
             ):
                 slopes[j] = wanted
@@ -124,7 +135,7 @@ def settle_movers(
     along, moves = (first, first + span, 1), vectors[MOVES]
     _sweep_dust(stage, null, first, moves, stage.proposal)
     is_level = math.isnan(_slide(stage, l2, moves, along, stage.proposal, slide))
-    _settle_columns(stage, metric, first, l2, scale if is_level else math.nan, vectors)
+    _settle_columns(stage, metric, first, l2, scale, is_level, vectors)
     fill(slide[first : first + span], 0.0)
     gain = _settle_classes(stage, metric, l2, vectors) if span > l2.size else 0.0
     if is_level or gain > 0.0:

@@ -191,6 +191,13 @@ def test_a_penalised_copy_of_a_huge_column_is_emptied():
     assert result.x[0] == 0.0
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_penalty_at_rounding_on_one_of_a_full_set_of_dummies_is_proved(seed):
+    rng = np.random.default_rng(seed)
+    A, b = np.eye(7)[np.arange(100) % 7], rng.normal(size=100)
+    assert_proved(least_squares(A, b, l1=3e-16 * np.eye(7)[5], fit_intercept=True))
+
+
 def test_nearly_dependent_columns_are_resolved():
     rng = np.random.default_rng(0)
     start, wait = 1.7e9 + 3e7 * rng.random(500), rng.exponential(size=500)
