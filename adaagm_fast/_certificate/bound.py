@@ -115,7 +115,7 @@ def _covers_free_columns(search: Search, l2: Array, place: Array) -> bool:
 
 
 @kernel
-def _give_up(gaps: Array) -> None:
+def give_up(gaps: Array) -> None:
     for k in range(len(gaps)):
         gaps[k] = math.inf
 
@@ -136,7 +136,7 @@ def _by_factor(model: Model, search: Search, old: Attempt, rung: int, deadline: 
     built = _build(model, search, old.metrics, recipe, deadline)
     metric, is_weak, is_infeasible = built.newest, _has_weak_directions(built.newest), False
     if metric.kind == DIAGONAL:
-        _give_up(gaps)
+        give_up(gaps)
     elif is_proof:
         dual_gaps(model, search, recipe, built, gaps, step)
         is_infeasible = gaps[0] == math.inf
@@ -147,7 +147,7 @@ def _by_factor(model: Model, search: Search, old: Attempt, rung: int, deadline: 
             is_weak = True
             is_lost |= rows < shape.rows or not _null_is_harmless(model, search, metric, LOOSE)
         if is_lost:
-            _give_up(gaps)
+            give_up(gaps)
     else:
         copy(search.run.best_gradient, step)
         apply_metric(Base(model.data, shape, metric), step)
@@ -185,7 +185,7 @@ def _by_penalty(
     if excess(gaps, allowed) > 1.0 and not is_only_chance:
         return blank
     if rung_cost(shape, blank.metrics.sums, free_places(model, search), PENALTY) > budget(search):
-        _give_up(gaps)
+        give_up(gaps)
         return blank
     return _by_factor(model, search, blank, PENALTY, deadline)
 
@@ -196,7 +196,7 @@ def attempt_bound(
 ) -> Attempt:
     """By the penalty, or else on the proof's rung, which replaces the newest metric's `step`."""
     gaps = empty(len(allowed))
-    _give_up(gaps)
+    give_up(gaps)
     tried = Attempt(gaps, step, metrics, has_exact_factor(search, metrics), False, False)
     if tried.is_proof:
         decrements(search, step, gaps)
@@ -214,7 +214,7 @@ def attempt_bound(
     bounds = gaps
     if not tried.is_proof:
         bounds = empty(len(gaps))
-        _give_up(bounds)
+        give_up(bounds)
     is_close = _bound_by_value(search, model.shape, bounds)
     if is_close and (proof(search).rung == PENALTY or excess(bounds, allowed) <= 1.0):
         return Attempt(bounds, step, tried.metrics, True, False, tried.is_weak)

@@ -12,10 +12,10 @@ from adaagm_fast._certificate.duality import SLACK
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import WIDTH, Array, load, padded, store
+from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.vectors import add_multiple, copy, dot, larger
-from adaagm_fast._kernels.blocks import Data, block_at, block_size, new_data
-from adaagm_fast._kernels.curvature import weigh
+from adaagm_fast._kernels.blocks import Data, new_data
+from adaagm_fast._kernels.column_graph import row_weights
 from adaagm_fast._kernels.directions import hessian_product
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.sampling import EVERY_ROW, Sample
@@ -45,21 +45,12 @@ def _multiply(model: Model, sample: Sample, vector: Array, product: Array) -> fl
     return float(model.totals[0, VALUE])
 
 
-@kernel
-def _store_curvatures(data: Data, point: Point, out: Array) -> None:
-    for start in range(0, data.matrix.rows, block_size(data)):
-        block = block_at(data, 0, start, data.matrix.rows)
-        weigh(data.rows, block, point)
-        for i in range(0, block.count, WIDTH):
-            store(out, start + i, load(block.slope, i))
-
-
 @portable
-def _quadratic(model: Model, point: Point) -> Data:
+def _quadratic(model: Model, sample: Sample) -> Data:
     """Least squares whose gradient is the Hessian's product, without the loss's exponentials."""
     data, length = model.data, padded(model.shape.rows)
     weight, target, offset = empty(length), zeros((1, length)), empty((0, length))
-    _store_curvatures(data, point, weight)
+    row_weights(data, sample, weight)
     rows = Rows(LEAST_SQUARES, model.delta, 0, target, weight, offset, data.rows.predictions)
     return new_data(data.matrix, rows, data.launcher)
 
@@ -93,7 +84,7 @@ def iterated_gap(model: Model, search: Search, active: Metric, deadline: float) 
     apply_metric(base, direction)
     first = worst = _largest(diagonal, intercept, residual)
     is_held, left = model.shape.access == IN_MEMORY, dot(residual, direction)
-    quadratic = _quadratic(model, point) if is_held else model.data
+    quadratic = _quadratic(model, sample) if is_held else model.data
     goal, most = _ROUNDING * points(run).best_value, _EVALUATIONS * progress(run).nfev + _MORE
     count = 0
     while worst > 0.25 * goal:

@@ -80,6 +80,11 @@ def is_out_of_iterations(run: Run) -> bool:
     return progress(run).nit >= progress(run).max_iter
 
 
+@inlined
+def is_over(run: Run) -> bool:
+    return has_stalled(run) or is_out_of_iterations(run)
+
+
 @kernel
 def finalise(search: Search, status: int) -> None:
     proof(search).final = True

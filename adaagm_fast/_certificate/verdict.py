@@ -25,6 +25,7 @@ from adaagm_fast._certificate.proof import (
     finalise,
     has_stalled,
     is_out_of_iterations,
+    is_over,
     note_excess,
     note_gap,
     note_round,
@@ -36,12 +37,11 @@ from adaagm_fast._certificate.separation import is_separated, is_weakly_separate
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import copy, dot, larger, smaller
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative, may_lack_minimiser
 from adaagm_fast._method.epochs import resume
-from adaagm_fast._method.state import Run, points, progress
+from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import (
     CONVERGED,
     MAX_ITER,
@@ -80,20 +80,15 @@ def _fail(search: Search) -> None:
     finalise(search, MAX_ITER if is_cut_short else stall)
 
 
-@inlined
-def _is_over(run: Run) -> bool:
-    return has_stalled(run) or is_out_of_iterations(run)
-
-
 @kernel
 def _accept(search: Search, shape: Shape) -> None:
     """The gap is small enough, or cannot be known."""
     run, target = search.run, search.tol
-    if proof(search).gap == math.inf and may_lack_minimiser(shape.loss) and not _is_over(run):
+    if proof(search).gap == math.inf and may_lack_minimiser(shape.loss) and not is_over(run):
         target = smaller(target, _PROBE)  # separation shows only once its rows have faded
     if points(run).best_optimality <= target:
         finalise(search, CONVERGED)
-    elif _is_over(run):
+    elif is_over(run):
         _fail(search)
     else:
         resume(run, search.norm, target)
@@ -110,7 +105,7 @@ def _tightening(search: Search, tried: Attempt, allowed: Array, next_cost: float
     ahead = (
         spent(search) * math.log(2.0 * math.sqrt(too_large)) / larger(-math.log(optimality), 1.0)
     )
-    if _is_over(run):
+    if is_over(run):
         return 0.0
     if optimality > _NEAR and not plan(search).quadratic:
         return smaller((0.5 * optimality / _NEAR) ** 2, too_large)
@@ -195,7 +190,7 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
     apply_metric(Base(model.data, shape, metrics.newest), step)
     note_gap(search, math.inf)
     note_verdict(search)
-    if _is_over(run):
+    if is_over(run):
         allow(search, shape, search.tol, step[:0], allowed)
     elif refines(search, shape, step):
         return metrics
@@ -225,7 +220,7 @@ def judge(model: Model, search: Search, metrics: Metrics, deadline: float) -> Me
     else:
         if plan(search).unsplit:
             metrics = with_places(model, search, metrics)
-        is_needed = too_large == math.inf or _is_over(run)
+        is_needed = too_large == math.inf or is_over(run)
         is_needed &= not (rung <= ITERATED and may_iterate(search, shape))
         if is_needed and not couples_outputs(shape.loss) and may_analyse(search, budget(search)):
             metrics = with_pattern(model, search, metrics, float(budget(search)), deadline)

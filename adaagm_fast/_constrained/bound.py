@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from adaagm_fast._certificate.accuracy import excess, null_scale
+from adaagm_fast._certificate.bound import give_up
 from adaagm_fast._certificate.duality import SLACK, best_values, problem_sum
 from adaagm_fast._certificate.separation import LOOSE, TIGHT, moves_nothing
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
@@ -189,12 +190,6 @@ def _drop_wrong_movers(vectors: Array) -> int:
     return count
 
 
-@kernel
-def _fill_gaps(gaps: Array) -> None:
-    for k in range(len(gaps)):
-        gaps[k] = math.inf
-
-
 @portable
 def attempt_bound(
     model: Model, stage: Stage, movers: Movers, allowed: Array, deadline: float
@@ -205,7 +200,7 @@ def attempt_bound(
     choose_movers(stage, model.shape, model.l2, all_free, vectors[MOVES])
     tried = Attempt(gaps, zeros(len(gaps)), vectors, movers.light, diagonal, False, False, False)
     for _ in range(_MOST_CHANGES):
-        _fill_gaps(gaps)
+        give_up(gaps)
         tried = _by_factor(model, stage, tried, DUAL, deadline)
         if excess(gaps, allowed) <= 1.0 or tried.metric.kind == DIAGONAL:
             break

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._certificate.proof import has_stalled, is_out_of_iterations
+from adaagm_fast._certificate.proof import is_over
 from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
@@ -17,7 +17,7 @@ from adaagm_fast._constrained.state import BY_PROOF, rounds
 from adaagm_fast._losses.interface import NEAR, SHARP
 from adaagm_fast._losses.registry import is_quadratic
 from adaagm_fast._method.epochs import note_new_factor, resume
-from adaagm_fast._method.state import Run, points
+from adaagm_fast._method.state import points
 from adaagm_fast._method.stopping import reopen
 from adaagm_fast._metrics.metric import DIAGONAL, Metric
 from adaagm_fast._model.model import Model
@@ -36,11 +36,6 @@ _MAY_RISE = 1e-9  # of the value: what a move that changes no row's loss may cos
 def open_rounds(state: Array, target: float) -> None:
     r = rounds(state)
     r.target, r.value, r.count, r.futile, r.sharpenings = target, math.inf, 0, 0, 0
-
-
-@inlined
-def is_over(run: Run) -> bool:
-    return has_stalled(run) or is_out_of_iterations(run)
 
 
 @kernel

@@ -10,7 +10,13 @@ import math
 
 from adaagm_fast._certificate.accuracy import allow, excess
 from adaagm_fast._certificate.duality import best_values, problem_count, problem_sum
-from adaagm_fast._certificate.proof import finalise, has_stalled, is_out_of_iterations, note_gap
+from adaagm_fast._certificate.proof import (
+    finalise,
+    has_stalled,
+    is_out_of_iterations,
+    is_over,
+    note_gap,
+)
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
@@ -24,15 +30,7 @@ from adaagm_fast._constrained.duality import (
     estimate_gaps,
     is_estimate_a_proof,
 )
-from adaagm_fast._constrained.resumption import (
-    FLAT,
-    go_on,
-    is_futile,
-    is_over,
-    resolve,
-    sharpens,
-    tighten,
-)
+from adaagm_fast._constrained.resumption import FLAT, go_on, is_futile, resolve, sharpens, tighten
 from adaagm_fast._constrained.runaway import runs_away
 from adaagm_fast._constrained.schedule import clear_schedule
 from adaagm_fast._constrained.stage import Stage, anchor_at_best, is_anchored, start_by_pass
