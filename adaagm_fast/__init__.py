@@ -10,6 +10,7 @@ from adaagm_fast._api.result import Solution as _Solution  # noqa: F401
 from adaagm_fast._api.scipy_method import scipy_method
 from adaagm_fast._api.solvers import glm, huber, least_squares, logistic
 from adaagm_fast._api.stepper import Stepper
+from adaagm_fast._compile import stale as _stale
 from adaagm_fast._method.parameters import Parameters
 from adaagm_fast._method.status import Status
 from adaagm_fast._validation.csr import Csr
@@ -34,3 +35,4 @@ __all__ = [
 # Pickles name these paths, which stay whatever moves inside the package.
 for _name in *__all__, "_Result", "_Solution":
     globals()[_name].__module__, globals()[_name].__qualname__ = __name__, _name
+_stale.answer_for_removed_modules()

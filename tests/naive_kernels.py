@@ -11,10 +11,11 @@ import scipy.sparse
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 from adaagm_fast._compile.simd import WIDTH, padded
+from adaagm_fast._compile.threads import SERIAL, pool_launcher
+from adaagm_fast._kernels.any_matrix import erase
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
 from adaagm_fast._kernels.passes import evaluate
-from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss
 from adaagm_fast._losses.interface import NO_SLOT, Rows
 from adaagm_fast._losses.registry import (
@@ -212,6 +213,7 @@ def make_case(
         np.empty((0, 0, 0)),
     )
     prepare_targets(loss, rows)
-    data = new_data(matrix, rows, pool_launcher() if threads else SERIAL)
+    rows = rows._replace(predictions=np.empty((2, rows.parameter.size, padded(matrix.rows))))
+    data = new_data(erase(matrix), rows, pool_launcher() if threads else SERIAL, 0, None)
     shift = matrix.shift[:p] if layout in ("C", "F") else matrix.shift[:p] * (table != 0)
     return Case(loss, data, np.c_[table - shift, np.ones(n)], target, weight, offset)

@@ -1,4 +1,7 @@
-"""Objects that users store. Run with release 0.1.0 on the path, this writes `stored_0_1_0.gz`."""
+"""Objects that users store. Run with a release on the path, this writes `stored/COMMIT.gz`.
+
+python stored_cases.py COMMIT
+"""
 
 import gzip
 import pickle
@@ -12,10 +15,10 @@ import scipy.sparse
 from numba import njit
 
 import adaagm_fast
-from adaagm_fast import Csr, Objective, Parameters, Status
+from adaagm_fast import Csr, Objective, Parameters, Status, sklearn
 from adaagm_fast.sklearn import HuberRegressor, LogisticRegression, Ridge
 
-FILE = Path(__file__).with_name("stored_0_1_0.gz")
+FOLDER = Path(__file__).with_name("stored")
 RELEASED = """ConvergenceWarning Csr Objective Parameters Status Stepper huber least_squares
 logistic minimize plot_convergence scipy_method"""
 ROWS = 12
@@ -76,6 +79,19 @@ OTHERS = {
     "logistic regression": lambda: LogisticRegression(C=3.0).fit(A, LABELS),
     "huber regressor": lambda: HuberRegressor(delta=0.3).fit(A, b),
 }
+if hasattr(adaagm_fast, "glm"):  # since the second release
+    LIMITS = {"l1": [0.1, 0.0, 0.3], "lower": -0.2, "upper": np.array([0.1, 1.0, np.inf])}
+    OBJECTIVES |= {
+        "limits": lambda: Objective(A, B, "least_squares", **TERMS, **LIMITS),
+        "tweedie": lambda: Objective(A, abs(b), "tweedie", power=1.5, **TERMS),
+        "squared hinge": lambda: Objective(A, b > 0, "squared_hinge", **TERMS, l1=0.1),
+    }
+    OTHERS |= {
+        "path": lambda: Objective(A, b, "least_squares").path(l1_values=[0.5, 0.1])[1],
+        "lasso": lambda: sklearn.Lasso(alpha=0.01).fit(A, b),
+        "elastic net": lambda: sklearn.ElasticNetCV(cv=3).fit(A, b),
+        "poisson regressor": lambda: sklearn.PoissonRegressor(alpha=0.1).fit(A, abs(b)),
+    }
 
 if __name__ == "__main__":
     import stored_cases  # under its own name, which the pickles then hold
@@ -89,4 +105,4 @@ if __name__ == "__main__":
     data = pickle.dumps(stored, protocol=4)
     for folder in str(Path(adaagm_fast.__file__).parents[1]), sys.prefix:  # named by bytecode
         data = data.replace(folder.encode(), b"." * len(folder))
-    FILE.write_bytes(gzip.compress(data, mtime=0))
+    (FOLDER / f"{sys.argv[1]}.gz").write_bytes(gzip.compress(data, mtime=0))

@@ -4,15 +4,15 @@ import copy
 
 import numpy as np
 import pytest
+from campaign.__main__ import main
+from campaign.judge import FAULTS, judge
+from campaign.losses import LOSSES
+from campaign.reference import Problem, optimum
+from campaign.tables import Table, solve
+from campaign.trials import trials
 from numpy.testing import assert_allclose
 
 from adaagm_fast import Status
-from asv_benchmarks.campaign.__main__ import main
-from asv_benchmarks.campaign.judge import FAULTS, judge
-from asv_benchmarks.campaign.losses import LOSSES
-from asv_benchmarks.campaign.reference import Problem, optimum
-from asv_benchmarks.campaign.tables import Table, solve
-from asv_benchmarks.campaign.trials import trials
 
 
 @pytest.mark.parametrize("constrained", [False, True], ids=["smooth", "constrained"])

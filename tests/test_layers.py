@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -61,3 +62,9 @@ def test_no_modules_import_each_other():
         graphlib.TopologicalSorter(IMPORTS).prepare()
     except graphlib.CycleError as error:
         pytest.fail(" <- ".join(error.args[1]))
+
+
+def test_numbas_insides_are_imported_in_one_folder():
+    insides = re.compile(r"^\s*(from|import) (llvmlite|numba\.(?!extending))", re.MULTILINE)
+    users = {name for name, path in MODULES.items() if insides.search(path.read_text("utf-8"))}
+    assert {name.split(".")[1] for name in users} == {"_compile"}

@@ -8,14 +8,14 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import types
-from numba.core.errors import NumbaError
+from numba import NumbaError, types
 from numba.extending import is_jitted
 
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.opaque_pointer import POINT
+from adaagm_fast._compile.structs import Vector, numba_type
 from adaagm_fast._method.reverse_communication import own_copy, tell
 
+POINT = numba_type(Vector)
 PAIR_WANTED = "fun must return (value, gradient), or jac must be a function that gives the gradient"
 _REAL = types.Float | types.Integer
 

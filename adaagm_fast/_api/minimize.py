@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core.errors import NumbaError
+from numba import NumbaError
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -16,7 +16,7 @@ from adaagm_fast._api.docstrings import documented
 from adaagm_fast._api.result import Result
 from adaagm_fast._api.stepper import MonitoredRun, gradient_shape_error
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
-from adaagm_fast._validation.arguments import Limits, Options, gather
+from adaagm_fast._validation.arguments import Limits, Options
 
 GRADIENT_NEEDED = (
     "jac must be True, with fun returning (value, gradient), or a function that returns the "
@@ -90,7 +90,9 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([1., 2.]))
     """
-    return run_to_end(fun, args, jac, gather(Options, locals()), gather(Limits, locals())).result()
+    method = restart, precondition, parameters, initial_step
+    options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
+    return run_to_end(fun, args, jac, options, Limits(0.0, lower, upper)).result()
 
 
 def run_to_end(fun: Any, args: Any, jac: Any, options: Options, bounds: Limits) -> MonitoredRun:

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from time import monotonic  # the clock that compiled code reads with `seconds`
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from adaagm_fast._api.progress import ProgressBar
+from adaagm_fast._compile.clock import SLICE
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.driver import SLICE
-from adaagm_fast._method.epochs import interrupt
-from adaagm_fast._method.optimality import Norm
-from adaagm_fast._method.state import START, Run, epoch, iteration, points, progress
-from adaagm_fast._method.status import RUNNING
+from adaagm_fast._method.glance import Glance
 from adaagm_fast._validation.arguments import Options
 from adaagm_fast._validation.rules import settings_of
 
@@ -32,15 +28,14 @@ class _History:
     def __init__(self) -> None:
         self._rows: list[list[float]] = []
 
-    def add(self, run: Run, value: float) -> None:
+    def add(self, glance: Glance) -> None:
         if self._rows:
             # The step from an iterate is known only once it has been taken.
-            restarted = epoch(run).steps == 1 and progress(run).nit > 1
-            self._rows[-1][2:] = iteration(run).taken_step, iteration(run).smoothness, restarted
-        self._rows.append([value, points(run).optimality, math.nan, math.nan, False])
+            self._rows[-1][2:] = glance.step, glance.smoothness, glance.restarted
+        self._rows.append([glance.value, glance.optimality, math.nan, math.nan, False])
 
-    def refine_last(self, run: Run, value: float) -> None:
-        self._rows[-1][:2] = value, points(run).optimality
+    def refine_last(self, glance: Glance) -> None:
+        self._rows[-1][:2] = glance.value, glance.optimality
 
     def arrays(self) -> dict[str, Array]:
         columns = np.array(self._rows, float).reshape(-1, 5).T.copy()
@@ -71,27 +66,21 @@ class Monitor:
             return 0.0
         return monotonic() + SLICE
 
-    def observe(
-        self, run: Run, norm: Norm, point: Callable[[Array], Any], value_scale: float = 1.0
-    ) -> None:
-        """Report on `run.x`, just evaluated. `point` makes the caller's own copy of an iterate."""
-        s = progress(run)
-        if s.nfev == 0:
-            return
-        nit, value = int(s.nit), float(points(run).value) * value_scale
-        is_new, self._nit = nit > self._nit, nit
+    def observe(self, glance: Glance, x: Array) -> bool:
+        """Report on the iterate `x`, the caller's own copy. Returns whether to stop the run."""
+        if glance.nfev == 0:
+            return False
+        is_new, self._nit = glance.nit > self._nit, glance.nit
         if self._bar is not None:
-            self._bar.update(nit, float(points(run).best_optimality))
-        if self.history is not None:
-            if is_new:
-                self.history.add(run, value)
-            elif epoch(run).phase == START and s.status != RUNNING:
-                self.history.refine_last(run, value)
-        if is_new and nit > 0 and self._callback is not None:
-            # A run that is about to confirm a computed point has set the iterate aside.
-            x = run.y if epoch(run).waiting else run.x
+            self._bar.update(glance.nit, glance.best_optimality)
+        if self.history is not None and is_new:
+            self.history.add(glance)
+        elif self.history is not None and glance.is_final:
+            self.history.refine_last(glance)
+        if is_new and glance.nit > 0 and self._callback is not None:
             try:
-                self._callback(Iterate(point(x), value, nit))
+                self._callback(Iterate(x, glance.value, glance.nit))
             except StopIteration:
                 self.has_stopped = True
-                interrupt(run, norm)  # the run may need one more evaluation
+                return True
+        return False

@@ -15,11 +15,11 @@ from adaagm_fast._api.legacy import objective_arguments
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.paths import follow_path
 from adaagm_fast._api.result import Result, warn_of_failure
-from adaagm_fast._losses.interface import NO_SLOT, VALUE
+from adaagm_fast._losses.interface import VALUE
 from adaagm_fast._model.model import measure
 from adaagm_fast._model.problem import AUTOMATIC
 from adaagm_fast._sources.dispatch import open_source
-from adaagm_fast._validation.arguments import Limits, Options, Terms, gather
+from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.rules import as_limits, as_numbers, as_options
 
 
@@ -81,18 +81,18 @@ class Objective:
         lower: ArrayLike = -math.inf,
         upper: ArrayLike = math.inf,
     ) -> None:
-        terms, limits = gather(Terms, locals()), gather(Limits, locals())
+        terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, power)
         self._source = open_source(A, y, loss, terms, "y")
         A, y, terms = self._source.arguments(A, y, terms)
         shape = self._source.shape
-        limits = Limits(*(v if type(v) is float else copy.deepcopy(v) for v in limits))
+        limits = Limits(*(v if type(v) is float else copy.deepcopy(v) for v in (l1, lower, upper)))
         self._limits = as_limits(limits, shape.columns)
         self._arguments = {"A": A, "y": y, "loss": loss} | terms._asdict() | limits._asdict()
         self._unknowns = shape.columns + shape.fit_intercept
         self._shape = (self._unknowns, shape.outputs)[: 1 + self._source.is_matrix]
         # Workspaces that no thread is using. A list's pop and append are atomic.
         self._idle = [self._source.plain_model()]
-        self._is_callable = self._idle[0].delta[0] != AUTOMATIC
+        self._is_callable = self._idle[0].parameter[0] != AUTOMATIC
         may_skip_rows = shape.sparse and sample_weight is not None  # a pass does, at weight 0
         if may_skip_rows or not math.isfinite(self._evaluate(np.zeros(self._shape))[1].sum()):
             self._source.check_entries()
@@ -113,10 +113,10 @@ class Objective:
             model = self._idle.pop()
         except IndexError:
             model = self._source.plain_model()
-        point = np.zeros((model.shape.outputs, model.l2.size))
+        point = np.zeros((model.shape.outputs, model.shape.size))
         point[:, : self._unknowns] = x.T
         flat, gradient = point.reshape(-1), np.empty(point.size)
-        measure(model, flat, flat, (NO_SLOT, NO_SLOT), gradient)
+        measure(model, flat, gradient)
         value = math.fsum(model.totals[:, VALUE].tolist())
         self._idle.append(model)
         if x.ndim == 1:

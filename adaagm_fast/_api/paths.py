@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from adaagm_fast._api.linear import constraints_of, solve, solve_path
+from adaagm_fast._api.linear import solve, solve_path
 from adaagm_fast._api.result import Result
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._model.model import from_user, measure
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Limits, Options, convert, to_point
+from adaagm_fast._validation.arrays import read_only
 from adaagm_fast._validation.rules import NO_LIMITS, as_penalty
 
 _TALL_RANGE, _WIDE_RANGE = 1e-3, 1e-2  # as in glmnet, a wide path stops before it interpolates
@@ -45,12 +45,10 @@ def _gradient(source: Source, fit: Result) -> Array:
     """Of the smooth part, with a row for each output, once the intercepts have followed."""
     model, shape = source.model(True), source.shape
     if "delta" in fit:
-        model.delta[:] = fit.delta / model.origin.unit
-    x, gradient = np.zeros((2, shape.outputs * model.l2.size))
-    from_user(
-        model.origin, fit.x.reshape(shape.columns, -1), np.zeros(shape.outputs) + fit.intercept, x
-    )
-    measure(model, x, x, (NO_SLOT, NO_SLOT), gradient)
+        model.parameter[:] = fit.delta / model.origin.unit
+    x, gradient = np.zeros((2, shape.outputs * shape.size))
+    from_user(model.origin, shape, read_only(fit.x), read_only(np.array(fit.intercept)), x)
+    measure(model, x, gradient)
     return gradient.reshape(shape.outputs, -1)[:, : shape.columns] * model.origin.unit[:, None]
 
 
@@ -85,7 +83,7 @@ def follow_path(
     if l2_values is not None:
         l2 = _table("l2", _listed("l2", l2_values), columns)
     if l1_values is None:
-        return solve_path(source, l2, options, monotonic(), limits and constraints_of(limits))
+        return solve_path(source, l2, options, monotonic(), limits)
     limits = limits or convert(NO_LIMITS)
     if isinstance(l1_values, numbers.Integral) and not isinstance(l1_values, bool):
         l1_values, fit = _falling_l1(source, limits, int(l1_values), options)
@@ -94,10 +92,8 @@ def follow_path(
     if l2_values is not None and len(l2) != len(values):
         raise ValueError(f"l1_values has {len(values)} entries, but l2_values has {len(l2)}")
     is_plain = all(isinstance(value, numbers.Real) for value in values)
-    constraints = constraints_of(limits)._replace(
-        l1=_table("l1", values, 1 if is_plain else columns)
-    )
-    results = solve_path(source, l2, options, monotonic(), constraints)
-    for result, value, row in zip(results, values, constraints.l1, strict=True):
+    l1 = _table("l1", values, 1 if is_plain else columns)
+    results = solve_path(source, l2, options, monotonic(), limits, l1)
+    for result, value, row in zip(results, values, l1, strict=True):
         result["l1"] = float(row[0]) if np.ndim(value) == 0 else row.copy()
     return results

@@ -12,11 +12,12 @@ from scipy.optimize import OptimizeResult
 
 from adaagm_fast._api.docstrings import documented
 from adaagm_fast._api.linear import solve
+from adaagm_fast._api.plain import solve_plain
 from adaagm_fast._api.result import Result, warn_of_failure
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
 from adaagm_fast._sources.dispatch import open_source
-from adaagm_fast._sources.memory import check_family
-from adaagm_fast._validation.arguments import Limits, Options, Terms, gather
+from adaagm_fast._sources.memory import LOSS_CODES, check_family
+from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.rules import as_limits, as_options
 
 _MATRIX = """A : array_like, sparse matrix, LinearOperator or Dask array of shape (rows, columns)
@@ -45,12 +46,16 @@ _RESULT = """OptimizeResult
 _documented = documented(matrix=_MATRIX, shared=_SHARED, result=_RESULT)
 
 
-def _solve(loss: str, name: str, arguments: dict[str, Any]) -> Result:
+def _solve(
+    loss: str, A: Any, y: Any, name: str, terms: Terms, limits: Limits, options: Options
+) -> Result:
     """`name` is what the solver calls its target."""
-    began, options = monotonic(), as_options(gather(Options, arguments))
-    source = open_source(arguments["A"], arguments[name], loss, gather(Terms, arguments), name)
-    limits = as_limits(gather(Limits, arguments), source.shape.columns)
-    return warn_of_failure(solve(source, options, began, limits))
+    result = solve_plain(LOSS_CODES[loss], A, y, terms, limits, options)
+    if result is None:
+        began, options = monotonic(), as_options(options)
+        source = open_source(A, y, loss, terms, name)
+        result = solve(source, options, began, as_limits(limits, source.shape.columns))
+    return warn_of_failure(result)
 
 
 @_documented
@@ -99,7 +104,10 @@ def least_squares(
     >>> least_squares([[1.0, 2.0]], [3.0]).x.round(6)
     array([0.6, 1.2])
     """
-    return _solve("least_squares", "b", locals())
+    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, None)
+    method = restart, precondition, parameters, initial_step
+    options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
+    return _solve("least_squares", A, b, "b", terms, Limits(l1, lower, upper), options)
 
 
 @_documented
@@ -149,7 +157,10 @@ def logistic(
     >>> result.x.round(3), result.classes.tolist()
     (array([0.908]), ['no', 'yes'])
     """
-    return _solve("logistic", "y", locals())
+    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, None)
+    method = restart, precondition, parameters, initial_step
+    options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
+    return _solve("logistic", A, y, "y", terms, Limits(l1, lower, upper), options)
 
 
 @_documented
@@ -205,7 +216,10 @@ def huber(
     >>> huber(A, b, delta=0.01).x.round(2)
     array([2.])
     """
-    return _solve("huber", "b", locals())
+    terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, None)
+    method = restart, precondition, parameters, initial_step
+    options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
+    return _solve("huber", A, b, "b", terms, Limits(l1, lower, upper), options)
 
 
 @_documented
@@ -266,4 +280,7 @@ def glm(
     array([3.])
     """
     check_family(family)
-    return _solve(family, "y", locals())
+    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, power)
+    method = restart, precondition, parameters, initial_step
+    options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
+    return _solve(family, A, y, "y", terms, Limits(l1, lower, upper), options)

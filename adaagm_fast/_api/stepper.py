@@ -24,13 +24,15 @@ from adaagm_fast._method.reverse_communication import (
     begin_within,
     conclude,
     has_ended,
+    look_at,
     outcome,
     proceed,
     put_together,
+    stop,
     take_apart,
     tell,
 )
-from adaagm_fast._validation.arguments import Limits, Options, gather
+from adaagm_fast._validation.arguments import Limits, Options
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats
 from adaagm_fast._validation.rules import as_limits, as_options, check_point, given_or, settings_of
 
@@ -74,7 +76,6 @@ class MonitoredRun:
         self.handle, self.owner, self.x = parts
         self.deadline, self.monitor = deadline, monitor
         self.until = min(monitor.until(), deadline)
-        self._parts: tuple[Any, ...] = ()
 
     @classmethod
     def start(cls, options: Options, bounds: Limits) -> MonitoredRun:
@@ -98,8 +99,9 @@ class MonitoredRun:
         """Go on after the compiled `tell` has returned False."""
         try:
             if self.monitor.is_watching:
-                self._parts = self._parts or take_apart(self.handle)
-                self.monitor.observe(self._parts[0], self._parts[1], self._point)
+                iterate = np.empty(len(self.x))
+                if self.monitor.observe(look_at(self.handle, iterate), iterate):
+                    stop(self.handle)
             if monotonic() >= self.deadline:
                 conclude(self.handle)
         finally:
@@ -118,10 +120,7 @@ class MonitoredRun:
 
     def best_gradient(self) -> Array:
         run, *_, face = take_apart(self.handle)
-        return self._point(face[BEST] if len(face) else run.best_gradient)
-
-    def _point(self, vector: Array) -> Array:
-        return vector[: len(self.x)].copy()
+        return (face[BEST] if len(face) else run.best_gradient)[: len(self.x)].copy()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MonitoredRun:
         parts = copy.deepcopy(take_apart(self.handle))
@@ -181,7 +180,9 @@ class Stepper:
         lower: ArrayLike = -math.inf,
         upper: ArrayLike = math.inf,
     ) -> None:
-        self._run = MonitoredRun.start(gather(Options, locals()), gather(Limits, locals()))
+        method = restart, precondition, parameters, initial_step
+        options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
+        self._run = MonitoredRun.start(options, Limits(0.0, lower, upper))
 
     @property
     def x(self) -> NDArray[np.float64]:
@@ -220,7 +221,7 @@ class Stepper:
         return run.handle, run.owner, run.x, run.deadline
 
     @staticmethod
-    def _from_parts(handle: int, owner: Array, x: Array, deadline: float) -> Stepper:
+    def _from_parts(parts: tuple[int, Array, Array, float]) -> Stepper:
         stepper = Stepper.__new__(Stepper)
-        stepper._run = MonitoredRun((handle, owner, x), deadline, Monitor(Options()))
+        stepper._run = MonitoredRun(parts[:3], parts[3], Monitor(Options()))
         return stepper

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._certificate.duality import SLACK, best_values, problem_sum
+from adaagm_fast._certificate.proof import SLACK
 from adaagm_fast._compile.jit import kernel
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.simd import Array, part_of
 from adaagm_fast._compile.vectors import dot, larger
 from adaagm_fast._losses.registry import is_regression
-from adaagm_fast._model.model import Shape
-from adaagm_fast._model.search import NULL_VALUE, REFERENCE, Search
+from adaagm_fast._model.workspace import NULL_VALUE, REFERENCE, Workspace, best_values, problem_sum
 
 _VALUE_NOISE = 1e-12  # of the null model's value, which one outlier can make huge
 # Parts of the null model's value that count as no gap: the rounding of that value, and the square
@@ -25,29 +24,29 @@ _NEAR_ZERO = 0.05  # this part of the coefficients may be too small to settle, b
 
 
 @kernel
-def relative_decrement(search: Search, shape: Shape, step: Array) -> float:
+def relative_decrement(work: Workspace, step: Array) -> float:
     """The decrease that `step` promises, against the decrease so far, for the worst output."""
-    outputs, size, worst = search.outputs, step.size // shape.outputs, 0.0
-    for k in range(shape.outputs):
-        null_value = problem_sum(shape, outputs[NULL_VALUE], k)
-        gained = null_value - problem_sum(shape, best_values(search), k)
+    outputs, size, worst = work.outputs, work.model.shape.size, 0.0
+    for k in range(work.model.shape.outputs):
+        null_value = problem_sum(work.model.shape, outputs[NULL_VALUE], k)
+        gained = null_value - problem_sum(work.model.shape, best_values(work), k)
         gained -= _VALUE_NOISE * abs(null_value)
-        promised = dot(step[k * size : (k + 1) * size], search.run.best_gradient[k * size :])
+        promised = dot(part_of(step, k, size), part_of(work.run.best_gradient, k, size))
         reference = larger(2.0 * gained, outputs[REFERENCE, k] * outputs[REFERENCE, k])
         worst = larger(worst, abs(promised) / reference) if promised == promised else math.inf
     return worst
 
 
 @kernel
-def part_moving(search: Search, shape: Shape, step: Array, tol: float) -> float:
+def part_moving(work: Workspace, step: Array, tol: float) -> float:
     """The part of an output's coefficients that the step changes by more than tol of themselves."""
-    x, weight, most = search.run.best_x, search.norm.weight, 0.0
-    for k in range(shape.outputs):
+    x, weight, most = work.run.best_x, work.norm.weight, 0.0
+    for k in range(work.model.shape.outputs):
         start, largest, used, moving = k * weight.shape[1], 0.0, 0, 0
-        for j in range(shape.columns):
+        for j in range(work.model.shape.columns):
             if weight[k, j] > 0.0:
                 largest, used = larger(largest, abs(x[start + j]) / weight[k, j]), used + 1
-        for j in range(shape.columns):
+        for j in range(work.model.shape.columns):
             least = _NEGLIGIBLE_TERM * largest * weight[k, j]
             moving += abs(step[start + j]) > tol * abs(x[start + j]) + least
         most = larger(most, moving / larger(used, 1))
@@ -55,25 +54,26 @@ def part_moving(search: Search, shape: Shape, step: Array, tol: float) -> float:
 
 
 @kernel
-def null_scale(search: Search, shape: Shape, problem: int) -> float:
+def null_scale(work: Workspace, problem: int) -> float:
     """The null model's value, or for a user's loss, which may be negative, the fall from it."""
-    null_value = problem_sum(shape, search.outputs[NULL_VALUE], problem)
-    return larger(abs(null_value), null_value - problem_sum(shape, best_values(search), problem))
+    null_value = problem_sum(work.model.shape, work.outputs[NULL_VALUE], problem)
+    value = problem_sum(work.model.shape, best_values(work), problem)
+    return larger(abs(null_value), null_value - value)
 
 
 @kernel
-def allow(search: Search, shape: Shape, tol: float, step: Array, out: Array) -> None:
+def allow(work: Workspace, tol: float, step: Array, out: Array) -> None:
     """Each problem's allowed gap. `step` is the next that the run would take; empty if none."""
     floor, needs_floor = ROUNDING_GAP, False
     for k in range(len(out)):
-        out[k] = tol * abs(problem_sum(shape, best_values(search), k))
-        needs_floor |= out[k] < floor * null_scale(search, shape, k)
+        out[k] = tol * abs(problem_sum(work.model.shape, best_values(work), k))
+        needs_floor |= out[k] < floor * null_scale(work, k)
     # A target that dwarfs its residuals looks like an exact fit, until its coefficients settle.
-    if needs_floor and is_regression(shape.loss) and step.size:
-        settled = part_moving(search, shape, step, math.sqrt(tol)) <= _NEAR_ZERO
+    if needs_floor and is_regression(work.model.shape.loss) and step.size:
+        settled = part_moving(work, step, math.sqrt(tol)) <= _NEAR_ZERO
         floor = floor if settled else _RESIDUAL_ROUNDING
     for k in range(len(out)):
-        out[k] = larger(out[k], floor * null_scale(search, shape, k))
+        out[k] = larger(out[k], floor * null_scale(work, k))
 
 
 @kernel
@@ -87,12 +87,9 @@ def excess(gaps: Array, allowed: Array) -> float:
 
 
 @kernel
-def decrements(search: Search, step: Array, out: Array) -> None:
-    """The decrease that Newton's `step` promises each problem."""
-    span = step.size // len(out)
-    for k in range(len(out)):
-        out[k] = (
-            0.5
-            * SLACK
-            * abs(dot(step[k * span : (k + 1) * span], search.run.best_gradient[k * span :]))
-        )
+def note_promise(work: Workspace) -> None:
+    """The decrease that Newton's step promises each problem."""
+    p, gradient = work.proof, work.run.best_gradient
+    span = gradient.size // len(p.promised)
+    for k in range(len(p.promised)):
+        p.promised[k] = 0.5 * SLACK * abs(dot(part_of(p.step, k, span), part_of(gradient, k, span)))

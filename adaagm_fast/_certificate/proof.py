@@ -1,72 +1,57 @@
-"""How far a solve has come with its proof."""
+"""What stands between a run's end and its status."""
 
 from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.allocation import zero_records
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.records import fields, layout
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.simd import Array, put
+from adaagm_fast._compile.vectors import larger
+from adaagm_fast._losses.registry import may_lack_minimiser
 from adaagm_fast._method.state import Run, points, progress
-from adaagm_fast._method.status import CONVERGED, MAX_ITER, NOT_FINITE, ROUNDING
+from adaagm_fast._method.status import CONVERGED, MAX_ITER, NOT_FINITE, ROUNDING, RUNNING
 from adaagm_fast._method.stopping import end_run
-from adaagm_fast._model.search import Search
+from adaagm_fast._model.model import problem_count
+from adaagm_fast._model.workspace import Workspace, is_constrained
 
+SLACK = 1.01  # for the rounding in a factor
 _FIRST_DUE, _LEAST_WAIT = 1000, 100  # evaluations
-
-
-class Proof:
-    gap: float  # at the best point, in the user's units
-    last_excess: float  # how many times too large this rung's last bound was
-    stalled_value: float  # the value at the last stall
-    due_at: int  # the count of evaluations at which a run is judged, though short of its target
-    rung: int  # of the ladder of bounds
-    rounds: int  # times that the run has gone on from the last rung
-    polishes: int  # Newton steps that only refined the last one
-    final: bool  # the run's status stands
-
-
-_LAYOUT = layout(Proof)
+FADED = 1e-6  # the optimality at which a run that may have no minimiser is checked
 
 
 @inlined
-def proof(search: Search) -> Proof:
-    return fields(search.proof)
-
-
-@portable
-def blank_proof() -> Array:
-    record = zero_records(1, _LAYOUT)
-    p = fields(record)
-    p.gap = p.last_excess = p.stalled_value = math.inf
-    p.due_at = _FIRST_DUE
-    return record
-
-
-@kernel
-def clear_proof(search: Search) -> None:
-    """For a run that goes on to another problem."""
-    proof(search).gap, proof(search).final = math.inf, False
+def open_proof(work: Workspace) -> None:
+    p = work.proof
+    p.gap = p.last_excess = p.lowest_value = math.inf
+    p.due_at, p.strategy, p.final, p.is_borrowed = _FIRST_DUE, 0, False, False
+    p.rounds = p.futile_rounds = p.polishes = 0
 
 
 @inlined
-def awaits_verdict(search: Search) -> bool:
-    status, has_point = progress(search.run).status, points(search.run).best_optimality < math.inf
+def first_target(work: Workspace) -> float:
+    may_separate = may_lack_minimiser(work.model.shape.loss) and work.plan.unconfined > 0
+    return larger(work.settings.tol, FADED if may_separate else 0.0)
+
+
+@inlined
+def has_ended(work: Workspace) -> bool:
+    status, has_point = progress(work.run).status, points(work.run).best_optimality < math.inf
     is_open = status in (CONVERGED, ROUNDING, MAX_ITER) or (status == NOT_FINITE and has_point)
-    return is_open and not proof(search).final
+    return status != RUNNING and (work.proof.final or not is_open)
 
 
 @inlined
-def is_overdue(search: Search) -> bool:
-    """A value that sinks for ever shows no stall, while rounding may hold up the optimality."""
-    return progress(search.run).nfev >= proof(search).due_at
+def is_overdue(work: Workspace) -> bool:
+    """A value that sinks for ever shows no stall, nor does a run among ever new faces."""
+    may_drag_on = may_lack_minimiser(work.model.shape.loss) or is_constrained(work)
+    return progress(work.run).nfev >= work.proof.due_at and may_drag_on and not work.is_subproblem
 
 
 @inlined
-def note_verdict(search: Search) -> None:
-    proof(search).due_at = 2 * progress(search.run).nfev + _LEAST_WAIT
+def postpone_check(work: Workspace) -> None:
+    work.proof.due_at = 2 * progress(work.run).nfev + _LEAST_WAIT
 
 
 @inlined
@@ -85,40 +70,23 @@ def is_over(run: Run) -> bool:
     return has_stalled(run) or is_out_of_iterations(run)
 
 
-@kernel
-def finalise(search: Search, status: int) -> None:
-    proof(search).final = True
-    end_run(search.run, status)
+@inlined
+def finalise(work: Workspace, status: int) -> None:
+    work.proof.final = True
+    end_run(work.run, status)
 
 
 @inlined
-def note_gap(search: Search, gap: float) -> None:
-    proof(search).gap = gap
-
-
-@inlined
-def climb(search: Search, rung: int) -> None:
-    proof(search).rung, proof(search).last_excess = rung, math.inf
+def give_up(gaps: Array) -> None:
+    for k in range(len(gaps)):
+        put(gaps, k, math.inf)
 
 
 @kernel
-def note_excess(search: Search, times: float) -> float:
-    """Returns the one before."""
-    last, proof(search).last_excess = proof(search).last_excess, times
-    return last
-
-
-@kernel
-def note_round(search: Search) -> float:
-    """Returns how far the value has fallen since the last stall."""
-    p, value = proof(search), points(search.run).best_value
-    fall = p.stalled_value - value
-    p.rounds += 1
-    if has_stalled(search.run):
-        p.stalled_value = value
-    return fall
-
-
-@inlined
-def count_polishes(search: Search, count: int) -> None:
-    proof(search).polishes = count
+def open_attempt(work: Workspace) -> None:
+    """The arrays are in the scratch, and last for one check."""
+    p, tables = work.proof, empty((3, problem_count(work.model.shape)), work.scratch)
+    p.gaps, p.allowed, p.promised = tables[0], tables[1], tables[2]
+    p.step, p.factor, p.gap = empty(work.run.x.size, work.scratch), work.plain, math.inf
+    p.is_proof = p.is_infeasible = p.is_weak = p.is_null_step = False
+    give_up(p.gaps)

@@ -3,6 +3,7 @@
 A run without a minimiser drifts along a separating direction, so the point, or Newton's step, is
 that direction and some more. The rows that such a candidate does not clearly help are pinned, and
 it is projected onto the directions that hold them still. Only a check of every row is a proof.
+Only unpenalised coefficients can run off, and not past a bound. The others count as confined.
 """
 
 from __future__ import annotations
@@ -10,34 +11,36 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._certificate.accuracy import ROUNDING_GAP, null_scale
-from adaagm_fast._certificate.duality import count_penalised
-from adaagm_fast._certificate.ladder import (
+from adaagm_fast._certificate.strategies import (
     ALL_ROWS,
+    FULL_COLUMNS,
     ITERATED,
+    arrange_columns,
     budget,
-    complete_places,
-    free_places,
-    full_places,
-    rung_cost,
+    columns_for,
+    strategy_cost,
 )
-from adaagm_fast._certificate.proof import proof
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.clock import is_late
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, at, load, store, where
-from adaagm_fast._compile.vectors import copy, fill, larger, smaller
-from adaagm_fast._kernels.directions import GAINED, HARMED, MOVED_PULL, NOISE, movement
+from adaagm_fast._compile.regions import mark_of, release
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, part_of, store, where
+from adaagm_fast._compile.structs import Indices, Vector
+from adaagm_fast._compile.vectors import copy, dot, fill, is_finite, larger, smaller
+from adaagm_fast._kernels.directions import GAINED, HARMED, MOVED_MAGNITUDE, NOISE, movement
+from adaagm_fast._kernels.gram import LEFT_OUT
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._losses.interface import ALL_OUTPUTS, NO_SLOT, PINNED, Point
 from adaagm_fast._losses.registry import couples_outputs, is_regression
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.diagonal import moments_at
-from adaagm_fast._metrics.hessian_sums import Recipe, add_up, sample_of
-from adaagm_fast._metrics.metric import DIAGONAL, Weak
-from adaagm_fast._metrics.rebuild import Metrics
+from adaagm_fast._metrics.gram_matrix import Recipe, add_up, every_column
 from adaagm_fast._metrics.weak_directions import DATA_ROUNDING, exact_factor, orthogonalise
-from adaagm_fast._model.model import Model, Shape, remove_class_means
-from adaagm_fast._model.search import Search
+from adaagm_fast._model.metric import DIAGONAL, new_gram, new_metric
+from adaagm_fast._model.model import remove_class_means
+from adaagm_fast._model.workspace import Workspace, face_of
+from adaagm_fast._penalties.penalty import is_confined, is_free, next_edge
 
 # Moves within these parts of the terms that make them up are rounding: in a direction that is known
 # as well as can be, and in one that a factor of all the rows has already found to be null.
@@ -51,6 +54,7 @@ _FADED_MARGINS = (4.0, 4.0, 15.0)
 _CLEAR_STEP = 0.1  # Newton's step raises a separated row's margin by about 1
 _CLEAR = 1e6  # times the squared rounding: a gain that leaves no doubt
 _MAGNIFY, _PROJECTIONS, _MOST_WEAK = 100.0, 6, 8
+_BLOCKED_TRIES = 3
 
 
 @kernel
@@ -77,11 +81,14 @@ def _squares(shift: Array, direction: Array, rounding: float, out: Array) -> flo
     return stored
 
 
-@portable
-def _moves(model: Model, search: Search, direction: Array, rounding: float) -> Array:
-    squares, sums = empty(model.l2.size), zeros(NOISE + 1)
-    floor = _squares(model.origin.shift, direction, rounding, squares)
-    movement(model.data, direction, squares, floor, int(points(search.run).best_slot), (sums,))
+@glue
+def _moves(work: Workspace, direction: Array, rounding: float) -> Vector:
+    sums, mark = zeros(NOISE + 1, work.scratch), mark_of(work.scratch)
+    squares = empty(work.model.shape.size, work.scratch)
+    floor = _squares(work.model.origin.shift, direction, rounding, squares)
+    is_late(work.clock)  # for Ctrl-C
+    movement(work.model.data, direction, squares, floor, points(work.run).best_slot, (sums,))
+    release(work.scratch, mark)
     return sums
 
 
@@ -90,33 +97,25 @@ def _helps(sums: Array) -> bool:
     return sums[GAINED] > _CLEAR * sums[NOISE]
 
 
-@kernel
-def _negligible_pull(search: Search, shape: Shape) -> float:
-    """Slopes this small belong to losses that have no more than rounding left to gain."""
-    if is_regression(shape.loss):
-        return -1.0
-    return ROUNDING_GAP * null_scale(search, shape, 0)
-
-
-@portable
-def moves_nothing(model: Model, search: Search, null: Array, c: int, rounding: float) -> bool:
-    """Whether copy c's null direction leaves every row alone, or if LOOSE, all but faded ones."""
-    direction, swept = zeros(search.run.x.size), empty(search.run.x.size)
-    copy(null, direction[c * null.size : (c + 1) * null.size])
-    if couples_outputs(model.shape.loss):
-        remove_class_means(direction, model.shape.outputs)
-    last = 0
+@glue
+def moves_nothing(work: Workspace, null: Array, problem: int, rounding: float) -> bool:
+    """Whether a null direction leaves every row alone, or if LOOSE, all but faded ones."""
+    shape, mark, last, found = work.model.shape, mark_of(work.scratch), 0, False
+    direction, swept = zeros(work.run.x.size, work.scratch), empty(work.run.x.size, work.scratch)
+    copy(null, part_of(direction, problem, null.size))
+    if couples_outputs(shape.loss):
+        remove_class_means(direction, shape.outputs)
+    # Derivatives this small belong to losses that have no more than rounding left to gain.
+    may_fade = rounding == LOOSE and not is_regression(shape.loss)
+    faded = ROUNDING_GAP * null_scale(work, 0) if may_fade else -1.0
     for dust in _DUST:
         # Sweeping more than dust could take away the very part that moves a row.
-        left = _sweep_dust(search.norm.weight, direction, dust, swept) if dust < LOOSE else 0
-        if left != last:
-            sums, last = _moves(model, search, swept, rounding), left
-            is_faded = rounding == LOOSE and sums[MOVED_PULL] <= _negligible_pull(
-                search, model.shape
-            )
-            if is_faded or sums[GAINED] + sums[HARMED] == 0.0:
-                return True
-    return last == 0
+        left = _sweep_dust(work.norm.weight, direction, dust, swept) if dust < LOOSE else 0
+        if left != last and not found:
+            sums, last = _moves(work, swept, rounding), left
+            found = sums[MOVED_MAGNITUDE] <= faded or sums[GAINED] + sums[HARMED] == 0.0
+    release(work.scratch, mark)
+    return found or last == 0
 
 
 @kernel
@@ -132,24 +131,25 @@ def _name_columns(shift: Array, direction: Array, named: Array) -> None:
         named[columns] += abs(intercept) > LOOSE * size
 
 
-@portable
-def _separates(model: Model, search: Search, direction: Array) -> bool:
+@glue
+def _separates(work: Workspace, direction: Array) -> bool:
     """The proof: some of the direction's largest entries help a row, and harm none."""
-    swept, last = empty(direction.size), 0
+    swept, last = empty(direction.size, work.scratch), 0
     for dust in _DUST:
-        left = _sweep_dust(search.norm.weight, direction, dust, swept)
+        left = _sweep_dust(work.norm.weight, direction, dust, swept)
         if left != last:
-            sums, last = _moves(model, search, swept, TIGHT), left
+            sums, last = _moves(work, swept, TIGHT), left
             if _helps(sums) and sums[HARMED] == 0.0:
-                _name_columns(model.origin.shift, swept, search.separating)
+                work.direction = zeros(work.model.shape.columns + 1, work.memory)
+                _name_columns(work.model.origin.shift, swept, work.direction)
                 return True
     return False
 
 
 @kernel
-def _free_part(l2: Array, factor: float, vector: Array, out: Array) -> None:
+def _open_part(confined: Array, factor: float, vector: Array, out: Array) -> None:
     for j in range(0, out.size, WIDTH):
-        store(out, j, where(load(l2, j % l2.size) > 0.0, 0.0, factor * load(vector, j)))
+        store(out, j, where(load(confined, j % confined.size) > 0.0, 0.0, factor * load(vector, j)))
 
 
 @kernel
@@ -158,22 +158,20 @@ def _drop_pinned_columns(moments: Array, direction: Array) -> None:
         direction[j] = 0.0 if at(moments, direction.size + j) > 0.0 else direction[j]
 
 
-@portable
-def _project(
-    model: Model, metrics: Metrics, recipe: Recipe, direction: Array, deadline: float
-) -> None:
-    """Without places for a factor, only columns that no pinned row stores are kept."""
-    if recipe.place.size == 0:
-        point = Point(recipe.slot, PINNED, ALL_OUTPUTS)
-        _drop_pinned_columns(moments_at(model, direction, point), direction)
-        return
-    sums = add_up(model, recipe, metrics.sums, metrics.diagonal, deadline)
-    if sums.products.size:
-        metric = exact_factor(model, recipe, sums, metrics.diagonal, deadline)
+@glue
+def _project(work: Workspace, recipe: Recipe, direction: Array) -> None:
+    """Without columns for a factor, only those that no pinned row stores are kept."""
+    mark = mark_of(work.scratch)
+    gram, metric = new_gram(work.scratch), new_metric(work.scratch)
+    if recipe.index_map.size == 0:
+        _drop_pinned_columns(moments_at(work, Point(recipe.slot, PINNED, ALL_OUTPUTS)), direction)
+    elif add_up(work, recipe, gram):
+        exact_factor(work, gram, direction[:0], metric)
         if metric.kind != DIAGONAL:
-            orthogonalise(model, sample_of(recipe, sums, 0), metric, 0, direction)
+            orthogonalise(work, metric, 0, direction)
         if recipe.coupled:
-            remove_class_means(direction, model.shape.outputs)
+            remove_class_means(direction, work.model.shape.outputs)
+    release(work.scratch, mark)
 
 
 @kernel
@@ -184,76 +182,94 @@ def _scaled_length(weight: Array, direction: Array) -> float:
     return largest
 
 
-@portable
-def _pin_down(
-    model: Model, search: Search, metrics: Metrics, place: Array, direction: Array, deadline: float
-) -> bool:
+@glue
+def _pin_down(work: Workspace, confined: Array, index_map: Array, direction: Array) -> bool:
     """Rows that a projection comes to harm are pinned too, so each round pins more."""
-    shape, slot = model.shape, 1 - int(points(search.run).best_slot)
-    recipe = Recipe(place, slot, PINNED, couples_outputs(shape.loss), float(shape.rows), False)
+    model, slot = work.model, 1 - points(work.run).best_slot
+    coupled, rows = couples_outputs(model.shape.loss), float(model.shape.rows)
     for _ in range(_PROJECTIONS):
-        before = _scaled_length(search.norm.weight, direction)
+        before = _scaled_length(work.norm.weight, direction)
         evaluate(model.data, direction, NO_SLOT, slot, (direction[:0], model.totals))
-        _project(model, metrics, recipe, direction, deadline)
-        if not _scaled_length(search.norm.weight, direction) > TIGHT * before:
+        _project(work, Recipe(index_map, slot, PINNED, coupled, rows, False, False), direction)
+        if not _scaled_length(work.norm.weight, direction) > TIGHT * before:
             return False
         # A projection can turn the candidate round, where columns cancel.
-        if not _helps(_moves(model, search, direction, TIGHT)):
-            _free_part(model.l2, -1.0, direction, direction)
-            if not _helps(_moves(model, search, direction, TIGHT)):
+        if not _helps(_moves(work, direction, TIGHT)):
+            _open_part(confined, -1.0, direction, direction)
+            if not _helps(_moves(work, direction, TIGHT)):
                 return False
-        if _separates(model, search, direction):
+        if _separates(work, direction):
             return True
-        _free_part(model.l2, _MAGNIFY, direction, direction)
+        _open_part(confined, _MAGNIFY, direction, direction)
     return False
 
 
-@portable
-def _free_factor(model: Model, search: Search, metrics: Metrics, at_any_cost: bool) -> Array:
-    """The places for a factor of as many free columns as can be afforded. It may be empty."""
-    shape, is_all_free = model.shape, count_penalised(model.shape, model.l2) == 0
-    place = complete_places(model, metrics) if is_all_free else free_places(model, search)
-    if (
-        is_all_free
-        and not at_any_cost
-        and rung_cost(shape, metrics.sums, place, ALL_ROWS) > budget(search)
-    ):
-        place = full_places(model, search, metrics)
-    price = rung_cost(shape, metrics.sums, place, ALL_ROWS)
-    return place if price <= budget(search) or (at_any_cost and price < math.inf) else place[:0]
+@kernel
+def _open_columns(work: Workspace, confined: Array, at_any_cost: bool) -> Indices:
+    """The index map for a factor of as many open columns as can be afforded. It may be empty."""
+    index_map, is_all_open = every_column(work), dot(confined, confined) == 0.0
+    for j in range(0 if is_all_open else work.model.shape.columns):
+        index_map[j] = LEFT_OUT if confined[j] or work.norm.weight[0, j] == 0.0 else 0
+    arrange_columns(work, index_map)
+    price = strategy_cost(work, index_map, ALL_ROWS)
+    if is_all_open and not at_any_cost and price > budget(work):
+        index_map = columns_for(work, FULL_COLUMNS)
+        price = strategy_cost(work, index_map, ALL_ROWS)
+    is_afforded = price <= budget(work) or (at_any_cost and price < math.inf)
+    return index_map if is_afforded else index_map[:0]
 
 
-@portable
-def is_separated(
-    model: Model, search: Search, metrics: Metrics, step: Array, at_any_cost: bool, deadline: float
-) -> bool:
-    """Whether there is a proof, whose columns are then in `search.separating`."""
-    x, direction = search.run.best_x, empty(step.size)
-    place = metrics.place[:0]
-    if proof(search).rung != ITERATED:
-        place = _free_factor(model, search, metrics, at_any_cost)
-    for attempt in range(len(_FADED_MARGINS) + 1 if place.size else 1):
+@glue
+def _finds_direction(work: Workspace, confined: Array, step: Array) -> bool:
+    x, direction, index_map = work.run.best_x, empty(step.size, work.scratch), work.index_map[:0]
+    if work.proof.strategy != ITERATED:
+        index_map = _open_columns(work, confined, work.proof.strategy == ALL_ROWS)
+    for attempt in range(len(_FADED_MARGINS) + 1 if index_map.size else 1):
         if attempt < len(_FADED_MARGINS):
-            _free_part(model.l2, 1.0 / _FADED_MARGINS[attempt], x, direction)
+            _open_part(confined, 1.0 / _FADED_MARGINS[attempt], x, direction)
         else:
-            _free_part(model.l2, -1.0 / _CLEAR_STEP, step, direction)
-        if _pin_down(model, search, metrics, place if attempt else place[:0], direction, deadline):
+            _open_part(confined, -1.0 / _CLEAR_STEP, step, direction)
+        if _pin_down(work, confined, index_map if attempt else index_map[:0], direction):
             return True
-    _free_part(model.l2, 1.0, x, direction)
-    return _separates(model, search, direction)
-
-
-@portable
-def is_weakly_separated(
-    model: Model, search: Search, metrics: Metrics, weak: Weak, deadline: float
-) -> bool:
-    """The same from a factor's weak directions: one that moves rows far moves only faded ones."""
-    direction = empty(search.run.x.size)
-    for attempt in range(2 * smaller(weak.counts[0], _MOST_WEAK) if weak.counts.size else 0):
+    _open_part(confined, 1.0, x, direction)
+    if _separates(work, direction):
+        return True
+    # A weak direction of the factor that moves rows far moves only faded ones.
+    weak = work.proof.factor
+    count = smaller(weak.weak_counts[0], _MOST_WEAK) if weak.weak_counts.size else 0
+    for attempt in range(2 * count):
         factor = (1.0 if attempt % 2 else -1.0) / _MAGNIFY
-        _free_part(model.l2, factor, weak.basis[0, attempt // 2], direction)
-        if _moves(model, search, direction, TIGHT)[GAINED] > _MAGNIFY * model.shape.rows:
-            place = _free_factor(model, search, metrics, False)
-            if place.size and _pin_down(model, search, metrics, place, direction, deadline):
-                return True
+        _open_part(confined, factor, weak.weak_basis[0, attempt // 2], direction)
+        is_far = _moves(work, direction, TIGHT)[GAINED] > _MAGNIFY * work.model.shape.rows
+        if is_far and index_map.size and _pin_down(work, confined, index_map, direction):
+            return True
+    return False
+
+
+@kernel
+def _confines_blocked(work: Workspace, confined: Array) -> bool:
+    """The columns that the direction takes towards a bound, if there are any.
+
+    None stops classes, as the same amount can be added to all of them.
+    """
+    direction, found = work.direction, False
+    for j in range(work.model.shape.columns if work.model.shape.outputs == 1 else 0):
+        if direction[j] and is_finite(next_edge(face_of(work), j, 0.0, direction[j])):
+            confined[j], found = 1.0, True
+    return found
+
+
+@glue
+def is_separated(work: Workspace, step: Array) -> bool:
+    """Whether there is a proof, whose columns are then in `work.direction`."""
+    shape, confined = work.model.shape, zeros(work.model.shape.size, work.scratch)
+    x = work.run.best_x
+    for j in range(shape.columns):
+        is_held = shape.outputs == 1 and not is_free(face_of(work), j, x[j])
+        confined[j] = is_held or is_confined(work.model.penalty, j, True)
+    for _ in range(_BLOCKED_TRIES):
+        if not _finds_direction(work, confined, step):
+            break
+        if not _confines_blocked(work, confined):
+            return True
     return False

@@ -10,18 +10,19 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from adaagm_fast._certificate.duality import SLACK, is_free
+from adaagm_fast._certificate.proof import SLACK
+from adaagm_fast._certificate.strategies import must_move
 from adaagm_fast._compile.allocation import empty, short_zeros
-from adaagm_fast._compile.jit import ByFormat, kernel, portable
+from adaagm_fast._compile.jit import ByFormat, glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, at, put
+from adaagm_fast._compile.simd import Array, at, part_of, put
 from adaagm_fast._compile.vectors import copy, is_finite
 from adaagm_fast._kernels.column_graph import Lists, span_of, transpose
 from adaagm_fast._kernels.sparse import Sparse
 from adaagm_fast._metrics.costs import analysis_cost
-from adaagm_fast._metrics.plan import plan
-from adaagm_fast._model.model import IN_MEMORY, Model, Shape
-from adaagm_fast._model.search import Search
+from adaagm_fast._model.model import shows_pattern
+from adaagm_fast._model.workspace import Workspace, is_constrained
+from adaagm_fast._penalties.penalty import smooth_conjugate_term
 
 
 class _Peeling(NamedTuple):
@@ -32,16 +33,17 @@ class _Peeling(NamedTuple):
 
 
 @inlined
-def may_peel(search: Search, shape: Shape) -> bool:
+def may_peel(work: Workspace) -> bool:
     """Every row stores the intercept, so with one no row could be the first."""
-    is_plain = plan(search).quadratic and shape.sparse and not shape.fit_intercept
-    return is_plain and shape.access == IN_MEMORY and analysis_cost(shape, 0.0) < math.inf
+    shape = work.model.shape
+    is_plain = work.plan.quadratic and not (shape.fit_intercept or is_constrained(work))
+    return is_plain and shows_pattern(shape) and analysis_cost(shape, 0.0) < math.inf
 
 
 @kernel
-def _mark_open(search: Search, l2: Array, out: Array) -> None:
+def _mark_open(work: Workspace, out: Array) -> None:
     for j in range(out.size):
-        out[j] = is_free(search, l2, j)
+        out[j] = must_move(work, j)
 
 
 @kernel
@@ -82,7 +84,7 @@ def _peel(matrix: Sparse, weight: Array, rows: Lists, p: _Peeling, waiting: int)
 
 @kernel
 def _substitute(matrix: Sparse, weight: Array, p: _Peeling, count: int, left: Array) -> float:
-    """Move the rows' slopes, the last row first, and return twice their part of the gap."""
+    """Move the rows' derivatives, the last row first, and return twice their part of the gap."""
     squares = 0.0
     for k in range(count - 1, -1, -1):
         row, pivot, move = at(p.queue, k), at(p.pivots, k), 0.0
@@ -102,31 +104,29 @@ _move_rows = ByFormat({Sparse: _substitute})
 
 
 @kernel
-def _fill_gaps(
-    model: Model, search: Search, p: _Peeling, count: int, left: Array, gaps: Array
-) -> bool:
+def _fill_gaps(work: Workspace, p: _Peeling, count: int) -> bool:
     for j in range(p.open.size):
         if p.open[j]:
             return False
+    data, left, gaps = work.model.data, empty(work.model.shape.size, work.scratch), work.proof.gaps
     for k in range(len(gaps)):
-        copy(search.run.best_gradient[k * left.size :], left)
-        squares = _move_rows(model.data.matrix, model.data.rows.weight, p, count, left)
-        for j in range(p.open.size):
-            squares += left[j] * (left[j] / model.l2[j]) if model.l2[j] > 0.0 else 0.0
-        gaps[k] = 0.5 * SLACK * squares if is_finite(squares) else math.inf
+        copy(part_of(work.run.best_gradient, k, left.size), left)
+        gap = 0.5 * _move_rows(data.matrix, data.rows.weight, p, count, left)
+        gap += smooth_conjugate_term(work.model.penalty, left, left[:0])
+        gaps[k] = SLACK * gap if is_finite(gap) else math.inf
     return True
 
 
-@portable
-def triangle_gaps(model: Model, search: Search, gaps: Array) -> bool:
-    """Fill in a proved bound for each output, if some triangle covers every free column."""
-    shape, matrix, by_row = model.shape, model.data.matrix, short_zeros((3, model.shape.rows + 1))
-    p = _Peeling(short_zeros(shape.columns), by_row[0], by_row[1], by_row[2])
-    _mark_open(search, model.l2, p.open)
+@glue
+def triangle_gaps(work: Workspace) -> bool:
+    """Fill in a proved bound for each output, if some triangle covers all that must move."""
+    shape, matrix, scratch = work.model.shape, work.model.data.matrix, work.scratch
+    by_row = short_zeros((3, shape.rows + 1), scratch)
+    p = _Peeling(short_zeros(shape.columns, scratch), by_row[0], by_row[1], by_row[2])
+    _mark_open(work, p.open)
     waiting = _queue_rows(matrix, p)
     if waiting == 0:
         return False
-    rows = Lists(short_zeros(shape.columns + 2), short_zeros(shape.entries))
+    rows = Lists(short_zeros(shape.columns + 2, scratch), short_zeros(shape.entries, scratch))
     transpose(matrix, rows)
-    count = _peel_rows(matrix, model.data.rows.weight, rows, p, waiting)
-    return _fill_gaps(model, search, p, count, empty(model.l2.size), gaps)
+    return _fill_gaps(work, p, _peel_rows(matrix, work.model.data.rows.weight, rows, p, waiting))

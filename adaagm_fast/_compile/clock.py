@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import sys
 from typing import Any
 
@@ -11,7 +12,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from adaagm_fast._compile.interpreter import check_signals
 from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined, raise_pending_error
+from adaagm_fast._compile.simd import at
+from adaagm_fast._compile.structs import Vector
 
 _SYMBOL = "adaagm_fast.clock"
 _THROUGH_POINTER = sys.version_info >= (3, 13)
@@ -39,3 +44,26 @@ def nanoseconds(typing_context: Any) -> Any:
 @kernel
 def seconds() -> float:
     return nanoseconds() * 1e-9
+
+
+SLICE = 0.05  # seconds: Ctrl-C feels instant, and the looks cost nothing
+# A clock is an array of two times: the deadline, and the next look for Ctrl-C. Either can be never.
+Clock = Vector
+DEADLINE, NEXT_LOOK = range(2)
+
+
+@kernel
+def _is_past_deadline(clock: Clock) -> bool:
+    now = seconds()
+    if now >= clock[NEXT_LOOK]:
+        clock[NEXT_LOOK] = now + SLICE
+        if check_signals():
+            raise_pending_error()
+    return now >= clock[DEADLINE]
+
+
+@inlined
+def is_late(clock: Clock) -> bool:
+    """It also raises what a signal's handler does, so long work asks every so often."""
+    is_timed = at(clock, DEADLINE) < math.inf or at(clock, NEXT_LOOK) < math.inf
+    return is_timed and _is_past_deadline(clock)

@@ -15,6 +15,7 @@ PACKAGE = "adaagm_fast"
 # here counts towards every fingerprint.
 LAYERS = (
     "_compile",
+    "_penalties",
     "_method",
     "_losses",
     "_kernels",
@@ -22,7 +23,6 @@ LAYERS = (
     "_metrics",
     "_certificate",
     "_linear",
-    "_constrained",
     "_validation",
     "_sources",
     "_api",

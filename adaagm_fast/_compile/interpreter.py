@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,12 @@ from numba.core import cgutils
 from numba.core.typing.templates import infer_global
 from numba.extending import intrinsic
 
+from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.linking import Function, bind_one, callable_type
 from adaagm_fast._compile.lowering import kernel_context
 
 
-def _declare(function: Function, result: Any, lower: Callable[..., Any]) -> Function:
+def declare(function: Function, result: Any, lower: Callable[..., Any]) -> Function:
     infer_global(function, callable_type(function, lambda kinds: result(*kinds), lower))
     return function
 
@@ -41,7 +43,7 @@ def raises(function: Function) -> Function:
             context.call_conv.return_user_exc(builder, ValueError)
         return context.get_dummy_value()
 
-    return _declare(function, types.none, lower)
+    return declare(function, types.none, lower)
 
 
 def succeeds(kernel: Any) -> Any:
@@ -56,7 +58,7 @@ def succeeds(kernel: Any) -> Any:
         status, _ = convention.call_function(builder, function, types.none, signature.args, args)
         return status.is_ok
 
-    return _declare(lambda *args: None, types.boolean, lower)
+    return declare(lambda *args: None, types.boolean, lower)
 
 
 def _without_subclasses(kind: Any) -> Any:
@@ -72,11 +74,12 @@ def _without_subclasses(kind: Any) -> Any:
 
 
 def in_python(function: Function) -> Function:
-    """A test of one argument, for which compiled code takes the GIL. Its exceptions propagate."""
+    """A function of one argument, for which compiled code takes the GIL. Its errors propagate."""
+    result = types.float64 if function.__annotations__["return"] == "float" else types.boolean
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         python, kind, manager = context.get_python_api(builder), signature.args[0], None
-        value = cgutils.alloca_once_value(builder, cgutils.false_bit)
+        value = cgutils.alloca_once(builder, context.get_value_type(result))
         lock = python.gil_ensure()
         if context.enable_nrt:  # other code can pass only numbers
             context.nrt.incref(builder, kind, args[0])  # boxing uses a reference up
@@ -86,7 +89,7 @@ def in_python(function: Function) -> Function:
             callee = python.unserialize(python.serialize_object(function))
             answer = python.call_function_objargs(callee, [argument])
             with builder.if_then(cgutils.is_not_null(builder, answer)):
-                builder.store(python.to_native_value(types.boolean, answer).value, value)
+                builder.store(python.to_native_value(result, answer).value, value)
             python.decref(answer)
             python.decref(callee)
         python.decref(argument)
@@ -96,7 +99,32 @@ def in_python(function: Function) -> Function:
             context.call_conv.return_exc(builder)
         return builder.load(value)
 
-    return _declare(function, types.boolean, lower)
+    return declare(function, result, lower)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_copied, value))
+    return value.copy() if hasattr(value, "ndim") else value
+
+
+@in_python
+def _call_object(request: tuple[int, tuple[Any, ...], tuple[Any, ...]]) -> float:
+    """The arrays are views of a region, which a traceback would outlive. So it gets copies."""
+    try:
+        inputs, outputs = _copied(request[1:])
+        answer = ctypes.cast(request[0], ctypes.py_object).value(*inputs, *outputs)
+        for k, output in enumerate(outputs):
+            request[2][k][...] = output
+        return float(answer)
+    finally:
+        del request
+
+
+@allocating_kernel
+def call_python(address: int, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> float:
+    """Call the Python object whose `id` this is, with the inputs and then the arrays to fill."""
+    return _call_object((address, inputs, outputs))
 
 
 @intrinsic

@@ -26,6 +26,7 @@ from adaagm_fast._compile.loader import Kernel, jit_enabled
 from adaagm_fast._compile.lowering import kernel_context
 from adaagm_fast._compile.pipeline import OPTIONS as OPTIONS
 from adaagm_fast._compile.pipeline import GluePipeline
+from adaagm_fast._compile.structs import StructType
 from adaagm_fast._compile.tagged_union import call_by_tag, layouts, union_signature
 
 
@@ -70,13 +71,6 @@ class _DataKernel(_Kernel):
         return data.sweep(self, *args)
 
 
-class _ModelKernel(_Kernel):
-    def __call__(self, model: Any, *args: Any) -> Any:
-        if isinstance(model.data, tuple):
-            return super().__call__(model, *args)
-        return self.py_func(model, *args)
-
-
 def kernel(function: Function) -> Function:
     """Compile once, on first use, and cache on disk. Called with positional arguments only.
 
@@ -91,21 +85,27 @@ def allocating_kernel(function: Function) -> Function:
 
 
 def glue(function: Function) -> Function:
-    """An allocating kernel without hot loops. It is not optimised, and so compiles fast."""
-    return cast(Function, _Glue(function, _nrt=True))
+    """A kernel without hot loops, that a small solve does not reach. It is not optimised."""
+    return cast(Function, _Glue(function, _nrt=False))
 
 
-def sweep(*, allocates: bool = False) -> Callable[[Function], Function]:
+def constructor(function: Function) -> Function:
+    """A kernel whose last argument is the `Region` for its arrays, or None for the heap."""
+    on_heap, in_region = _Kernel(function, _nrt=True), kernel(function)
+
+    def choose(kinds: Any) -> Any:
+        return in_region if isinstance(kinds[-1], StructType) else on_heap
+
+    on_heap._numba_type_ = linked_type(function, choose)
+    return cast(Function, on_heap)
+
+
+def sweep(function: Function) -> Function:
     """A kernel `(data, *inputs, outputs)` that leaves sums over the rows in the arrays `outputs`.
 
-    Data that is not in this process's memory is an object whose `sweep(kernel, ...)` does the same.
+    In Python, data that is elsewhere is an object whose `sweep(kernel, ...)` does the same.
     """
-    return functools.partial(_DataKernel, _nrt=allocates)
-
-
-def driver(*, allocates: bool = False) -> Callable[[Function], Function]:
-    """A kernel `(model, ...)` made of sweeps. It runs as plain Python if the data is elsewhere."""
-    return functools.partial(_ModelKernel, _nrt=allocates)
+    return cast(Function, _DataKernel(function, _nrt=False))
 
 
 def parallel_kernel(function: Function) -> Function:
@@ -130,11 +130,8 @@ def by_format(function: Any, special: dict[type, Any], otherwise: Any) -> None:
 
 
 def portable(function: Function) -> Function:
-    """Plain Python when Python calls it, and `glue` when compiled code does.
-
-    From Python, only the kernels that a solve really reaches get compiled.
-    """
-    infer_global(function, _Glue(function, _nrt=True)._numba_type_)
+    """Plain Python when Python calls it, and a kernel when compiled code does."""
+    infer_global(function, _Kernel(function, _nrt=False)._numba_type_)
     return function
 
 

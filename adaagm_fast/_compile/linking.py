@@ -25,7 +25,7 @@ from numba.extending import intrinsic, lower_builtin
 
 from adaagm_fast._compile.fingerprint import digest
 from adaagm_fast._compile.loader import Callee, Kernel, address_tables, kernels
-from adaagm_fast._compile.lowering import kernel_context, load_fresh, stack_slot
+from adaagm_fast._compile.lowering import kernel_context, load_constant, stack_slot
 from adaagm_fast._compile.pipeline import fragment
 from adaagm_fast._compile.stale import OUTDATED, STAMP
 
@@ -147,7 +147,7 @@ def call(context: Any, builder: Any, function: Any, signature: Any, args: Any) -
         with cgutils.if_unlikely(builder, builder.and_(*faults)):
             builder.ret(code)
         if slot.type.pointee == context.get_value_type(signature.return_type):
-            return load_fresh(builder, slot)
+            return load_constant(builder, slot)
         return context.get_returned_value(builder, signature.return_type, builder.load(slot))
     status, result = context.call_conv.call_function(
         builder, function, signature.return_type, signature.args, args
@@ -238,3 +238,11 @@ def raise_pending_error(typing_context: Any) -> Any:
             context.call_conv.return_exc(builder)
 
     return types.none(), generate
+
+
+def for_compiled_code(typer: Callable[..., Any], lower: Callable[..., Any]) -> Any:
+    def placeholder(*args: Any) -> Any:
+        raise TypeError("this function is for compiled code")
+
+    infer_global(placeholder, callable_type(placeholder, typer, lower))
+    return placeholder

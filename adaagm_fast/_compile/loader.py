@@ -22,13 +22,10 @@ from adaagm_fast._compile import cache
 from adaagm_fast._compile.fingerprint import PACKAGE, digest, fingerprint, is_unchanged, layer
 from adaagm_fast._compile.pipeline import OPTIONS, Pipeline
 from adaagm_fast._compile.stale import STAMP
+from adaagm_fast._compile.structs import numba_type
 
 _KERNEL_OPTIONS = OPTIONS | {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
 _KERNEL_OPTIONS["forceinline"] = False  # or it would be inherited from a caller
-# A kernel annotated with one of these need not be compiled before its callers.
-_DECLARED = {"None": types.none, "bool": types.boolean, "int": types.int64, "float": types.float64}
-_DECLARED |= {"Floats": types.float64[::1], "Integers": types.int64[::1]}
-_DECLARED["tuple[int, float]"] = types.Tuple((types.int64, types.float64))
 _NOTICE = (
     "adaagm_fast is compiling, once for this installation; "
     "`python -m adaagm_fast precompile` does that ahead of time."
@@ -126,15 +123,18 @@ class Kernel(CPUDispatcher):
         return str(self.py_func.__qualname__)
 
     def declared_result(self, argument_types: Sequence[Any]) -> Any:
-        """The result's type, if its annotation is known, or names a tuple in an argument."""
-        name = str(self.py_func.__annotations__.get("return", ""))
+        """The result's type, if its annotation gives one, or names a tuple in an argument.
+
+        Such a kernel need not be compiled before its callers.
+        """
+        name = str(self.py_func.__annotations__.get("return", "object"))
         pending = list(argument_types)
         for kind in pending:
             if isinstance(kind, types.BaseNamedTuple):
                 if kind.instance_class.__name__ == name:
                     return kind
                 pending += kind.types
-        return _DECLARED.get(name)
+        return numba_type(eval(name, self.py_func.__globals__))
 
     def key(self, argument_types: Sequence[Any]) -> cache.Key:
         named = {

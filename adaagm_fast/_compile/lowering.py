@@ -1,4 +1,4 @@
-"""How kernels receive their arguments: tuples of arrays by pointer, and all of them borrowed.
+"""How kernels read tuples: large ones by pointer, and their fields where they lie.
 
 Numba passes a tuple word by word, copies it to the stack and counts a reference to each array at
 every use. For a solve's state, hundreds of words, that dominates both compiling and small solves.
@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import collections
 import functools
-import operator
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir as llvm
 from numba import types
 from numba.core import callconv, cgutils, cpu, ir, lowering
+from numba.core.registry import cpu_target
 
 from adaagm_fast._compile import shortcuts
 
@@ -23,18 +24,26 @@ PACKED_ENTRY = ".packed"  # takes the addresses of the result, the exception and
 C_ENTRY = ".c"  # on request, with C's calling convention
 
 
-_operations: dict[Any, Any] = {}  # their signatures, by their operands' types
+_LARGE, _COPIED = 32, 160  # bytes of a tuple that goes by pointer, and that is moved as one block
+
+_LINES_IN_PAGE = 64  # of the cache
 
 
-def _is_arithmetic(kind: Any) -> bool:
-    return isinstance(kind, types.Number | types.Boolean) or kind.name == "Lanes"
+@functools.cache
+def _size(value_type: Any) -> int:
+    return int(cpu_target.target_context.get_abi_sizeof(value_type))
+
+
+@functools.cache
+def _is_large(kind: Any) -> bool:
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return is_tuple and _size(cpu_target.target_context.get_value_type(kind)) > _LARGE
 
 
 @functools.cache
 def _goes_by_pointer(model: Any) -> bool:
     """Registers for vectors differ between processors, whose kernels may call each other."""
-    holds_arrays = isinstance(model.fe_type, types.BaseTuple) and model.contains_nrt_meminfo()
-    return holds_arrays or isinstance(model.get_value_type(), llvm.VectorType)
+    return _is_large(model.fe_type) or isinstance(model.get_value_type(), llvm.VectorType)
 
 
 class _Packer:
@@ -83,10 +92,24 @@ def load_constant(builder: Any, pointer: Any) -> Any:
     return value
 
 
-def load_fresh(builder: Any, slot: Any) -> Any:
-    """The same from a slot that only this statement writes, which a variable may take over."""
-    value = load_constant(builder, slot)
-    value.is_fresh = True
+def write_value(builder: Any, value: Any, target: Any) -> None:
+    """LLVM would move a large tuple word by word."""
+    if hasattr(value, "home") and _size(value.type) > _COPIED:
+        size = cgutils.intp_t(_size(value.type))
+        cgutils.raw_memcpy(builder, target, value.home, size, 1, align=8)
+    else:
+        builder.store(value, target)
+
+
+def _unpacked(value: Any, definitions: dict[str, Any]) -> Any:
+    """The b behind the second variable of `x, y = a, b`, or else the value itself."""
+    source = (
+        definitions.get(value.value.name) if getattr(value, "op", "") == "static_getitem" else None
+    )
+    if getattr(source, "op", "") == "exhaust_iter":
+        source = definitions.get(source.value.name)  # type: ignore[union-attr]
+        if getattr(source, "op", "") == "build_tuple":
+            return source.items[value.index]  # type: ignore[union-attr]
     return value
 
 
@@ -126,29 +149,48 @@ class Lower(lowering.Lower):
 
     def init(self) -> None:
         super().init()
+        self._roots: dict[str, Any] = {}  # the addresses of the tuples that stay, by variable
         self._paths = self._find_paths()
         self._singly_assigned_vars.update(self._paths)
 
-    def _find_paths(self) -> dict[str, tuple[int, ...]]:
-        """For each variable that only names a part of an argument, the indices that lead to it."""
+    def _find_paths(self) -> dict[str, tuple[Any, ...]]:
+        """For each variable that only names a part of an argument, or of a tuple that stays where
+        it is: that argument's number or tuple's variable, and the indices that lead from there."""
         assignments = [a for block in self.blocks.values() for a in block.find_insts(ir.Assign)]
         times = collections.Counter(a.target.name for a in assignments)
-        paths: dict[str, tuple[int, ...]] = {}
-        for assignment in assignments:
-            name, value, kind = assignment.target.name, assignment.value, None
-            path: tuple[int, ...] = ()
-            if isinstance(value, ir.Arg):
-                path, kind = (value.index,), self.fndesc.argtypes[value.index]
-            elif isinstance(value, ir.Var) and value.name in paths:
-                path, kind = paths[value.name], self.typeof(value.name)
-            elif isinstance(value, ir.Expr) and value.op == "getattr" and value.value.name in paths:
-                parent = self.typeof(value.value.name)
-                if isinstance(parent, types.BaseNamedTuple) and value.attr in parent.fields:
-                    index = parent.fields.index(value.attr)
-                    path, kind = (*paths[value.value.name], index), parent[index]
-            if times[name] == 1 and kind == self.typeof(name):
-                paths[name] = path
+        definitions = {a.target.name: a.value for a in assignments if times[a.target.name] == 1}
+        paths: dict[str, tuple[Any, ...]] = {}
+        for name, value in definitions.items():
+            value, kind = _unpacked(value, definitions), self.typeof(name)
+            if isinstance(value, ir.Arg) and self.fndesc.argtypes[value.index] == kind:
+                paths[name] = (value.index,)
+            elif (
+                isinstance(value, ir.Var)
+                and value.name in paths
+                and self.typeof(value.name) == kind
+            ):
+                paths[name] = paths[value.name]
+            elif (
+                index := self._field_index(value, kind)
+            ) is not None and value.value.name in paths:
+                paths[name] = (*paths[value.value.name], index)
+            elif _is_large(kind) and not self.context.enable_nrt:
+                paths[name] = (name,)
         return paths
+
+    def _field_index(self, value: Any, kind: Any) -> int | None:
+        """If `value` reads a field of this type from a named tuple."""
+        parent = self.typeof(value.value.name) if getattr(value, "op", "") == "getattr" else None
+        if not (isinstance(parent, types.BaseNamedTuple) and value.attr in parent.fields):
+            return None
+        index = parent.fields.index(value.attr)
+        return index if parent[index] == kind else None
+
+    def _root(self, name: str) -> Any:
+        if name not in self._roots:
+            pointer = self.context.get_value_type(self.typeof(name)).as_pointer()
+            self._roots[name] = stack_slot(self.builder, pointer)
+        return self._roots[name]
 
     def setup_function(self, fndesc: Any) -> None:
         context, self.context = self.context, kernel_context(self.context)
@@ -171,8 +213,15 @@ class Lower(lowering.Lower):
         super().post_lower()
         if self.library.symbol:
             name = self.function.name
+            self._stagger()
             self.library.entries = {name: "", f"cfunc.{name}": C_ENTRY}
             self.library.entries[self._add_packed_entry()] = PACKED_ENTRY
+
+    def _stagger(self) -> None:
+        """Each kernel's code gets pages of its own. If all began at the start of one, a small
+        solve's hundred would evict each other from the same few sets of the instruction cache."""
+        lines = zlib.crc32(self.fndesc.qualname.encode()) % _LINES_IN_PAGE
+        set.add(self.function.attributes, f"prefix [{64 * lines} x i8] zeroinitializer")
 
     def _add_packed_entry(self) -> str:
         kinds, own = self.fndesc.argtypes, self.function.ftype
@@ -191,12 +240,15 @@ class Lower(lowering.Lower):
         super().create_cpython_wrapper(release_gil)
 
     def lower_inst(self, inst: Any) -> None:
-        if isinstance(inst, ir.Assign) and inst.target.name in self._paths:
+        if isinstance(inst, ir.Assign) and (name := inst.target.name) in self._paths:
+            if self._paths[name] == (name,):
+                value = self.lower_assign(self.typeof(name), inst)
+                self.builder.store(_pointer_to(self.builder, value), self._root(name))
             return
         if isinstance(inst, ir.Del) and inst.value in self._paths:
             return
         if isinstance(inst, ir.Return) and isinstance(self.fndesc.restype, types.BaseTuple):
-            self.copy(self.loadvar(inst.value.name), self.function.args[0])
+            write_value(self.builder, self.loadvar(inst.value.name), self.function.args[0])
             self.builder.ret(callconv.RETCODE_OK)
             return
         if isinstance(inst, ir.SetItem) and self._is_plain(inst.target, inst.index):
@@ -212,15 +264,19 @@ class Lower(lowering.Lower):
                 return
         super().lower_inst(inst)
 
-    def copy(self, value: Any, target: Any) -> None:
-        self.builder.store(value, target)
-
     def alloca_lltype(self, name: str, value_type: Any, datamodel: Any = None) -> Any:
         """Without the size for a debugger, to learn which Numba parses a module."""
         return cgutils.alloca_once(self.builder, value_type, name=name)
 
     def lower_expr(self, result: Any, expr: Any) -> Any:
         context, builder = self.context, self.builder
+        if parts := self._parts(result, expr):
+            home = stack_slot(builder, context.get_value_type(result))
+            for k, part in enumerate(parts):
+                write_value(
+                    builder, self.loadvar(part.name), cgutils.gep_inbounds(builder, home, 0, k)
+                )
+            return load_constant(builder, home)
         if expr.op in ("getiter", "iternext"):
             kind = self.typeof(expr.value.name)
             if kind == types.range_state64_type:
@@ -239,26 +295,14 @@ class Lower(lowering.Lower):
             return value
         return super().lower_expr(result, expr)
 
-    def lower_binop(self, result: Any, expr: Any, operation: Any) -> Any:
-        """Numba's would type the operation again, and compile a function for each square."""
-        context, signature = self.context, self.fndesc.calltypes[expr]
-        if not all(map(_is_arithmetic, signature.args)):
-            return super().lower_binop(result, expr, operation)
-        operands = [
-            context.cast(self.builder, self.loadvar(var.name), self.typeof(var.name), kind)
-            for var, kind in zip((expr.lhs, expr.rhs), signature.args, strict=True)
-        ]
-        if operation is operator.pow and expr.static_rhs == 2 and result == signature.args[0]:
-            operation, operands = operator.mul, operands[:1] * 2
-            signature = result(result, result)
-        function = context.typing_context.resolve_value_type(operation)
-        if (function, signature.args) not in _operations:
-            typed = function.get_call_type(context.typing_context, signature.args, {})
-            _operations[function, signature.args] = typed
-        emit = context.get_function(function, _operations[function, signature.args])
-        return context.cast(
-            self.builder, emit(self.builder, operands), signature.return_type, result
+    def _parts(self, result: Any, expr: Any) -> Sequence[Any]:
+        """Those of a large named tuple that `expr` makes, which is then put together in memory."""
+        is_made = expr.op == "call" and isinstance(
+            self.typeof(expr.func.name), types.NamedTupleClass
         )
+        if not is_made or self.context.enable_nrt or not _is_large(result):
+            return ()
+        return expr.args if [self.typeof(part.name) for part in expr.args] == list(result) else ()
 
     def _is_plain(self, array: Any, index: Any) -> bool:
         if index is None or self.context.enable_boundscheck:
@@ -289,8 +333,11 @@ class Lower(lowering.Lower):
     def loadvar(self, name: str) -> Any:
         if name not in self._paths:
             return super().loadvar(name)
-        index, *fields = self._paths[name]
-        value = self.fnargs[index]
+        root, *fields = self._paths[name]
+        if isinstance(root, str):
+            value = load_constant(self.builder, self.builder.load(self._root(root)))
+        else:
+            value = self.fnargs[root]
         if not fields:
             return value
         if hasattr(value, "home"):

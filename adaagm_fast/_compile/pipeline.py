@@ -21,7 +21,6 @@ from numba.core.runtime import rtsys
 
 from adaagm_fast._compile.fingerprint import digest
 from adaagm_fast._compile.lowering import Lower
-from adaagm_fast._compile.refcounts import OwningLower
 
 # Stated everywhere, because Numba would otherwise inherit them from the first caller.
 OPTIONS: dict[str, Any] = {"fastmath": False, "error_model": "numpy"}
@@ -73,7 +72,7 @@ def _can_mark_functions() -> bool:
 
 class _GlueLibrary(_KernelLibrary):
     def _optimize_final_module(self) -> None:
-        """Optimising would take large tuples apart word by word, slowly and for no gain."""
+        """Optimising code that runs a few times in a long solve would only delay the first."""
         self._export_entries()
         passes = binding.create_new_module_pass_manager()
         passes.add_always_inliner_pass()
@@ -139,9 +138,7 @@ class _Typing(typed_passes.NopythonTypeInference):
 class _Lowering(typed_passes.NativeLowering):
     _name = "adaagm_fast_lowering"
 
-    @staticmethod
-    def lowering_class(context: Any, *args: Any, **keywords: Any) -> Lower:
-        return (OwningLower if context.enable_nrt else Lower)(context, *args, **keywords)
+    lowering_class = Lower
 
 
 _PASSES = (

@@ -23,9 +23,6 @@ from adaagm_fast._compile.linking import inlined
 WIDTH = 8
 Lanes = Any  # for annotations: the values exist only in compiled code
 Array = Any  # a NumPy array in Python, its Numba counterpart in compiled code
-# As the result of a kernel, these stand for a new vector of float64 or of int64.
-Floats = Any
-Integers = Any
 
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -124,6 +121,11 @@ def magnitude(typing_context: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def square_root(typing_context: Any, lanes: Any) -> Any:
+    return lanes_type(lanes), lanewise(lambda b, x: _llvm(b, f"llvm.sqrt.v{WIDTH}f64", FLOATS, x))
+
+
+@intrinsic
 def any_lane(typing_context: Any, mask: Any) -> Any:
     name = f"llvm.vector.reduce.or.v{WIDTH}i1"
     return types.boolean(mask), lanewise(lambda b, flags: _llvm(b, name, _I1, flags))
@@ -140,6 +142,12 @@ def total(typing_context: Any, lanes: Any) -> Any:
         return builder.extract_element(vector, _I32(0))
 
     return types.float64(lanes), lanewise(emit)
+
+
+@intrinsic
+def greatest(typing_context: Any, lanes: Any) -> Any:
+    name = f"llvm.vector.reduce.fmax.v{WIDTH}f64"
+    return types.float64(lanes), lanewise(lambda b, x: _llvm(b, name, ir.DoubleType(), x))
 
 
 def _first(builder: Any, count: Any) -> Any:
@@ -320,3 +328,21 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         _llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(2), _I32(1))
 
     return types.none(array, types.intp), generate
+
+
+def part_of(array: Array, k: int, size: int) -> Array:
+    """Part number k of a contiguous array, as a vector. It does not keep the array alive."""
+    return array.reshape(-1)[k * size : (k + 1) * size]
+
+
+type_callable(part_of)(lambda context: lambda array, k, size: array.copy(ndim=1))
+
+
+@lower_builtin(part_of, types.Array, types.Integer, types.Integer)
+def _part_of(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array, k, size = args
+    start = _address(context, builder, signature, (array, builder.mul(k, size)), size)
+    view = context.make_array(signature.return_type)(context, builder)
+    item_size = _I64(signature.return_type.dtype.bitwidth // 8)
+    populate_array(view, start, [size], [item_size], item_size, meminfo=None)
+    return view._getvalue()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import importlib.abc
 import importlib.machinery
+import os
 import sys
 import traceback
 from types import ModuleType
@@ -19,6 +20,7 @@ from numba.core.environment import Environment
 from adaagm_fast._compile.fingerprint import PACKAGE, fingerprint
 
 OUTDATED = f"this function was cached with another version of {PACKAGE}: delete its __pycache__"
+_PATH_ENTRY = os.path.abspath(__file__)  # no folder, so that no other finder claims it
 
 
 def check_version(source: str) -> None:
@@ -45,16 +47,17 @@ class Removed(types.Type):
 
 
 class _RemovedModules(importlib.abc.Loader):
-    """Answers Numba's cache for modules of ours that no longer exist, and nobody else."""
+    """The last entry on our packages' paths. It answers Numba's cache, and nobody else."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name.startswith(f"{PACKAGE}."):
-            for frame, _ in traceback.walk_stack(sys._getframe()):
-                if frame.f_globals.get("__name__") == "numba.core.caching":
-                    if frame.f_code.co_name != "_load_index":
-                        raise OSError(OUTDATED)
-                    # No error is a miss in the index of a function's signatures.
-                    return importlib.machinery.ModuleSpec(name, self, is_package=True)
+    def find_spec(self, name: str, target: Any = None) -> Any:
+        for frame, _ in traceback.walk_stack(sys._getframe()):
+            if frame.f_globals.get("__name__") == "numba.core.caching":
+                if frame.f_code.co_name != "_load_index":
+                    raise OSError(OUTDATED)
+                # No error is a miss in the index of a function's signatures.
+                spec = importlib.machinery.ModuleSpec(name, self)
+                spec.submodule_search_locations = [_PATH_ENTRY]
+                return spec
         return None
 
     def exec_module(self, module: ModuleType) -> None:
@@ -67,4 +70,9 @@ class _RemovedModules(importlib.abc.Loader):
         vars(module)["__getattr__"] = attribute
 
 
-sys.meta_path.append(_RemovedModules())
+def answer_for_removed_modules() -> None:
+    """Only an import from inside this package that would otherwise fail gets that far."""
+    sys.path_importer_cache[_PATH_ENTRY] = _RemovedModules()
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] == PACKAGE and hasattr(module, "__path__"):
+            module.__path__.append(_PATH_ENTRY)

@@ -32,7 +32,7 @@ def is_finite(number: float) -> bool:
     return abs(number) < math.inf
 
 
-@kernel
+@inlined
 def dot(first: Array, second: Array) -> float:
     products = splat(0.0)
     for j in range(0, first.size, WIDTH):
@@ -40,19 +40,19 @@ def dot(first: Array, second: Array) -> float:
     return total(products)
 
 
-@kernel
+@inlined
 def copy(source: Array, target: Array) -> None:
     for j in range(0, target.size, WIDTH):
         store(target, j, load(source, j))
 
 
-@kernel
+@inlined
 def fill(target: Array, value: float) -> None:
     for j in range(0, target.size, WIDTH):
         store(target, j, splat(value))
 
 
-@kernel
+@inlined
 def add_multiple(base: Array, factor: float, vector: Array, target: Array) -> None:
     """target = base + factor * vector."""
     for j in range(0, target.size, WIDTH):

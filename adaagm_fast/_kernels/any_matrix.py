@@ -6,13 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from adaagm_fast._compile.jit import by_format
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at
+from adaagm_fast._compile.structs import Bytes, Vector
 from adaagm_fast._compile.tagged_union import Layout, layouts
+from adaagm_fast._compile.views import (
+    as_bytes,
+    as_indices,
+    as_reals,
+    as_short_indices,
+    constant_vector,
+    no_bytes,
+)
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.sparse import PLAIN, Sparse
 
@@ -26,13 +33,13 @@ class AnyMatrix(NamedTuple):
     """A matrix with its arrays as bytes. A `ByFormat` kernel receives it in its true format."""
 
     form: int
-    values: Array
-    indices: Array
-    indptr: Array
+    values: Bytes
+    indices: Bytes
+    indptr: Bytes
     stride: int
     rows: int
     columns: int
-    shift: Array
+    shift: Vector
     reading: int
 
     def restore(self) -> RowMajor | ColumnMajor | Sparse:
@@ -60,68 +67,27 @@ def erase(matrix: Any) -> AnyMatrix:
     return AnyMatrix(form, *arrays, 0, m.rows, m.columns, m.shift, m.reading)
 
 
-def _vector(dtype: Any) -> Any:
-    return types.Array(dtype, 1, "C", readonly=True)
-
-
-def _viewer(dtype: Any) -> Any:
-    """A view with a nominal dtype, in items of 2**power bytes."""
-
-    def view(typing_context: Any, array: Any, power: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            source = context.make_array(array)(context, builder, args[0])
-            result = context.make_array(_vector(dtype))(context, builder)
-            count = builder.lshr(builder.mul(source.nitems, source.itemsize), args[1])
-            size = builder.shl(args[1].type(1), args[1])
-            data = builder.bitcast(source.data, result.data.type)
-            populate_array(result, data, [count], [size], size, meminfo=source.meminfo)
-            return result._getvalue()
-
-        return _vector(dtype)(array, types.intp), generate
-
-    return intrinsic(view)
-
-
-# These count no reference, so they are only for inlined functions.
-_as_bytes, _as_floats = _viewer(types.uint8), _viewer(types.float64)
-_as_indices, _as_short_indices = _viewer(types.int64), _viewer(types.uint32)
-
-
-@intrinsic
-def _no_bytes(typing_context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = context.make_array(signature.return_type)(context, builder)
-        zero, one = (context.get_constant(types.intp, k) for k in (0, 1))
-        populate_array(result, result.data, [zero], [one], one, meminfo=None)
-        return result._getvalue()
-
-    return _vector(types.uint8)(), generate
-
-
 @inlined
 def _erase_dense(m: RowMajor | ColumnMajor, form: int) -> AnyMatrix:
-    values, nothing = _as_bytes(m.values, 0), _no_bytes()
+    values, nothing = as_bytes(m.values, 0), no_bytes()
     return AnyMatrix(form, values, nothing, nothing, m.stride, m.rows, m.columns, m.shift, PLAIN)
 
 
 @inlined
 def _erase_sparse(m: Sparse, form: int) -> AnyMatrix:
-    values, indices, indptr = (
-        _as_bytes(m.values, 0),
-        _as_bytes(m.indices, 0),
-        _as_bytes(m.indptr, 0),
-    )
+    values, indices = as_bytes(m.values, 0), as_bytes(m.indices, 0)
+    indptr = as_bytes(m.indptr, 0)
     return AnyMatrix(form, values, indices, indptr, 0, m.rows, m.columns, m.shift, m.reading)
 
 
 def _dense_layout(m: AnyMatrix) -> RowMajor:
-    values = _as_floats(m.values, 3 if m.form & _FLOAT64 else 2)
+    values = as_reals(m.values, 3 if m.form & _FLOAT64 else 2)
     return RowMajor(values, m.stride, m.rows, m.columns, m.shift)
 
 
 def _sparse_layout(m: AnyMatrix) -> Sparse:
-    values, power = _as_floats(m.values, 3 if m.form & _FLOAT64 else 2), 3 if m.form & _INT64 else 2
-    indices, indptr = _as_indices(m.indices, power), _as_indices(m.indptr, power)
+    values, power = as_reals(m.values, 3 if m.form & _FLOAT64 else 2), 3 if m.form & _INT64 else 2
+    indices, indptr = as_indices(m.indices, power), as_indices(m.indptr, power)
     return Sparse(values, indices, indptr, m.rows, m.columns, m.shift, m.reading)
 
 
@@ -129,8 +95,8 @@ def _sparse_layout(m: AnyMatrix) -> Sparse:
 def row_start(matrix: AnyMatrix, row: int) -> int:
     """indptr[row] of a sparse matrix."""
     if matrix.form & _INT64:
-        return at(_as_indices(matrix.indptr, 3), row)
-    return at(_as_short_indices(matrix.indptr, 2), row)
+        return at(as_indices(matrix.indptr, 3), row)
+    return at(as_short_indices(matrix.indptr, 2), row)
 
 
 @inlined
@@ -150,8 +116,8 @@ by_format(
     lambda m: m,
 )
 
-_FLOATS = _vector(types.float32), _vector(types.float64)
-_INDICES = _vector(types.uint32), _vector(types.int64)
+_FLOATS = constant_vector(types.float32), constant_vector(types.float64)
+_INDICES = constant_vector(types.uint32), constant_vector(types.int64)
 _SHIFT, _N = types.float64[::1], types.intp
 _DENSE_FORMS = [
     types.NamedTuple((values, _N, _N, _N, _SHIFT), kind)

@@ -5,14 +5,16 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import allocating_kernel, by_format, portable
+from adaagm_fast._compile.jit import by_format, constructor, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import WIDTH, Array, at, padded
+from adaagm_fast._compile.structs import Cube, Indices, Table
+from adaagm_fast._compile.threads import SERIAL, pool_size
 from adaagm_fast._compile.vectors import larger, smaller
-from adaagm_fast._kernels.any_matrix import COLUMN_MAJOR, SPARSE, AnyMatrix, erase, row_start
+from adaagm_fast._kernels.any_matrix import COLUMN_MAJOR, SPARSE, AnyMatrix, row_start
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.sparse import ONES, Sparse
-from adaagm_fast._kernels.threads import SERIAL, pool_size
 from adaagm_fast._losses.interface import SPARE_ROWS, Block, Rows
 
 _BLOCK_ENTRIES = 2**14  # a block is read twice, and must stay in the second-level cache
@@ -23,19 +25,19 @@ _THREAD_WORK = 60_000  # entries for which it pays to wake a thread
 _LONG, _CACHE = 64, 2**24  # columns; bytes
 _MANY_OUTPUTS = 16  # from here on BLAS earns the copy that it needs
 _PANEL_ROWS, _PANEL_COLUMNS = 256, 248  # a power of two would crowd the rows into few cache sets
-_BLOCK_SLOPES, _LEAST_ROWS = 2**16, 32  # of all outputs: they too should stay in the cache
-_SLOTS = 2  # the predictions of the best point and of one other
+_BLOCK_DERIVATIVES, _LEAST_ROWS = 2**16, 32  # of all outputs: they too should stay in the cache
 
 
 class Data(NamedTuple):
     matrix: AnyMatrix
     rows: Rows
     launcher: int
-    bounds: Array  # chunk c has the rows from bounds[c] to bounds[c + 1], multiples of WIDTH
-    scratch: Array  # (chunks, lines, block size)
-    sums: Array  # (chunks, outputs, WIDTH)
-    partial: Array  # a gradient for each chunk; with interleaving, one more row for x
-    panels: Array  # (chunks, rows, columns) of a dense matrix with many outputs; or empty
+    bounds: Indices  # chunk c has the rows from bounds[c] to bounds[c + 1], multiples of WIDTH
+    scratch: Cube  # (chunks, lines, block size)
+    sums: Cube  # (chunks, outputs, WIDTH)
+    partial: Table  # a gradient for each chunk; with interleaving, one more row for x
+    panels: Cube  # (chunks, rows, columns) of a dense matrix with many outputs; or empty
+    remote: int  # 0, or the address of the Python object that sweeps rows which are elsewhere
 
 
 def is_sparse(matrix: Matrix | AnyMatrix) -> bool:
@@ -86,24 +88,12 @@ def _work_before(matrix: AnyMatrix, row: int) -> int:
     return entries_before(matrix, row) + _ROW_WORK * row
 
 
-@portable
-def new_data(matrix: Matrix | AnyMatrix, rows: Rows, launcher: int) -> Data:
-    """The data with workspace, predictions and thresholds of its own, for one solve or call."""
-    return _new_data(erase(matrix), rows, launcher)
-
-
-@allocating_kernel
-def _new_data(matrix: AnyMatrix, rows: Rows, launcher: int) -> Data:
-    n, outputs, size = matrix.rows, len(rows.delta), padded(matrix.columns + 1)
-    work = _work_before(matrix, n)
-    chunks = 1
-    if launcher != SERIAL:
-        # Each further chunk also costs a gradient of its own to clear and add.
-        chunks = larger(1, smaller(pool_size(), work * outputs // (_THREAD_WORK + size * outputs)))
-    bounds = integer_zeros(chunks + 1)
-    bounds[chunks] = n
+@kernel
+def _cut_chunks(matrix: AnyMatrix, bounds: Array) -> None:
+    chunks, work = len(bounds) - 1, _work_before(matrix, matrix.rows)
+    bounds[chunks] = matrix.rows
     for chunk in range(1, chunks):
-        low, high = 0, n
+        low, high = 0, matrix.rows
         while high - low > WIDTH:
             middle = (low + high) // 2
             if _work_before(matrix, middle) * chunks < work * chunk:
@@ -112,24 +102,31 @@ def _new_data(matrix: AnyMatrix, rows: Rows, launcher: int) -> Data:
                 high = middle
         bounds[chunk] = low // WIDTH * WIDTH
 
+
+@constructor
+def new_data(
+    matrix: AnyMatrix, rows: Rows, launcher: int, remote: int, memory: Region | None
+) -> Data:
+    """The data with scratch of its own, for one solve or call."""
+    n, outputs, size = matrix.rows, len(rows.parameter), padded(matrix.columns + 1)
+    work, chunks = _work_before(matrix, n), 1
+    if launcher != SERIAL:
+        # Each further chunk also costs a gradient of its own to clear and add.
+        chunks = larger(1, smaller(pool_size(), work * outputs // (_THREAD_WORK + size * outputs)))
+    bounds = integer_zeros(chunks + 1, memory)
+    _cut_chunks(matrix, bounds)
+
     least = _COLUMN_RUN if COLUMN_MAJOR <= matrix.form < SPARSE else WIDTH
-    block = larger(_BLOCK_ENTRIES * n // work, least)
+    block = larger(_BLOCK_ENTRIES * n // (work + 1), least)
     by_blas = outputs >= _MANY_OUTPUTS and not is_sparse(matrix)
-    most = smaller(larger(_BLOCK_SLOPES // outputs, _LEAST_ROWS), _MOST_ROWS)
+    most = smaller(larger(_BLOCK_DERIVATIVES // outputs, _LEAST_ROWS), _MOST_ROWS)
     block = padded(smaller(smaller(_PANEL_ROWS if by_blas else block, most), n))
-    panels = empty((chunks, block if by_blas else 0, smaller(size, _PANEL_COLUMNS)))
-    scratch = zeros((chunks, 2 * outputs + SPARE_ROWS, block))
-    if interleaves(matrix, outputs):
-        partial = empty((chunks + 1, size * padded(outputs)))
-    else:
-        partial = empty((chunks, size * outputs))
-    delta = empty(outputs)
-    for k in range(outputs):
-        delta[k] = rows.delta[k]
-    predictions = empty((_SLOTS, outputs, padded(n)))
-    own = Rows(rows.loss, delta, rows.custom, rows.target, rows.weight, rows.offset, predictions)
-    sums = empty((chunks, outputs, WIDTH))
-    return Data(matrix, own, launcher, bounds, scratch, sums, partial, panels)
+    panels = empty((chunks, block if by_blas else 0, smaller(size, _PANEL_COLUMNS)), memory)
+    scratch = zeros((chunks, 2 * outputs + SPARE_ROWS, block), memory)
+    packs = interleaves(matrix, outputs)
+    partial = empty((chunks + packs, size * (padded(outputs) if packs else outputs)), memory)
+    sums = empty((chunks, outputs, WIDTH), memory)
+    return Data(matrix, rows, launcher, bounds, scratch, sums, partial, panels, remote)
 
 
 @inlined
@@ -145,6 +142,7 @@ def block_size(data: Data) -> int:
 @inlined
 def block_at(data: Data, chunk: int, start: int, end: int) -> Block:
     """The block of `chunk` that begins at `start` and stops at `end` at the latest."""
-    outputs, lines = len(data.rows.delta), data.scratch[chunk]
-    z, slope, spare = lines[:outputs], lines[outputs : 2 * outputs], lines[2 * outputs :]
-    return Block(start, smaller(end - start, block_size(data)), z, slope, spare, data.sums[chunk])
+    outputs, lines = len(data.rows.parameter), data.scratch[chunk]
+    z, derivative, spare = lines[:outputs], lines[outputs : 2 * outputs], lines[2 * outputs :]
+    count = smaller(end - start, block_size(data))
+    return Block(start, count, z, derivative, spare, data.sums[chunk])

@@ -7,8 +7,9 @@ from adaagm_fast._compile.jit import ByFormat, allocating_kernel, kernel, sweep
 from adaagm_fast._compile.simd import Array, at, put
 from adaagm_fast._kernels.blocks import Data
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
-from adaagm_fast._kernels.gram import LIGHT
+from adaagm_fast._kernels.gram import ELIMINATED
 from adaagm_fast._kernels.matrix import Matrix
+from adaagm_fast._kernels.remote import COUNTS, ask_remote
 from adaagm_fast._kernels.sparse import SHIFTED, Sparse
 
 
@@ -26,24 +27,24 @@ def _count_rows(matrix: Sparse, weight: Array) -> Array:
 
 
 @kernel
-def _part_light_columns(matrix: Sparse, counts: Array, place: Array) -> None:
-    """Where two light columns meet in a row, the rarer becomes heavy."""
+def _part_eliminated_columns(matrix: Sparse, counts: Array, index_map: Array) -> None:
+    """Where two eliminated columns meet in a row, the rarer joins the Schur block."""
     for row in range(matrix.rows):
-        kept = LIGHT
+        kept = ELIMINATED
         for position in range(at(matrix.indptr, row), at(matrix.indptr, row + 1)):
             column = at(matrix.indices, position)
-            if at(place, column) == LIGHT:
-                if kept == LIGHT:
+            if at(index_map, column) == ELIMINATED:
+                if kept == ELIMINATED:
                     kept = column
                 elif at(counts, column) > at(counts, kept):
-                    put(place, kept, 0)
+                    put(index_map, kept, 0)
                     kept = column
                 else:
-                    put(place, column, 0)
+                    put(index_map, column, 0)
 
 
 @allocating_kernel
-def _split_sparse(matrix: Sparse, weight: Array, place: Array) -> int:
+def _split_sparse(matrix: Sparse, weight: Array, index_map: Array) -> int:
     counts = _count_rows(matrix, weight)
     rarest_in = integer_zeros(matrix.columns + 1)
     for row in range(matrix.rows):
@@ -54,21 +55,21 @@ def _split_sparse(matrix: Sparse, weight: Array, place: Array) -> int:
                 rarest, least = column, at(counts, column)
         put(rarest_in, rarest, at(rarest_in, rarest) + 1)
     for column in range(matrix.columns):
-        place[column] = LIGHT if 2 * rarest_in[column] >= counts[column] else 0
-    _part_light_columns(matrix, counts, place)
-    heavy = 0
+        index_map[column] = ELIMINATED if 2 * rarest_in[column] >= counts[column] else 0
+    _part_eliminated_columns(matrix, counts, index_map)
+    schur = 0
     for column in range(matrix.columns):
-        if place[column] != LIGHT:
-            place[column] = heavy
-            heavy += 1
-    place[matrix.columns] = heavy
-    return heavy + 1
+        if index_map[column] != ELIMINATED:
+            index_map[column] = schur
+            schur += 1
+    index_map[matrix.columns] = schur
+    return schur + 1
 
 
 @kernel
-def _split_dense(matrix: Matrix, weight: Array, place: Array) -> int:
+def _split_dense(matrix: Matrix, weight: Array, index_map: Array) -> int:
     for column in range(matrix.columns + 1):
-        place[column] = column
+        index_map[column] = column
     return matrix.columns + 1
 
 
@@ -90,7 +91,7 @@ def _shift_dense(matrix: Matrix, weight: Array) -> Matrix:
     return matrix
 
 
-# (matrix, weight, place) -> the number of heavy columns. Light columns never meet in a row.
+# (matrix, weight, index_map) -> the number of Schur columns. No row holds two eliminated ones.
 # They are sought among those that are mostly their rows' rarest: the largest factor's levels.
 split_columns = ByFormat({RowMajor: _split_dense, ColumnMajor: _split_dense, Sparse: _split_sparse})
 
@@ -118,7 +119,9 @@ _add_counts = ByFormat(
 )
 
 
-@sweep(allocates=True)
+@sweep
 def count_entries(data: Data, outputs: tuple[Array]) -> None:
     """Add up the rows that store each column."""
+    if data.remote:
+        return ask_remote(data, COUNTS, (), outputs)
     _add_counts(data.matrix, data.rows.weight, outputs[0])

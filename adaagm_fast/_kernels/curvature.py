@@ -40,12 +40,12 @@ def _pin(rows: Rows, block: Block, slot: int) -> None:
             store(block.z[k], i, load(block.z[k], i) - load(rows.offset[k], block.start + i))
     gains(rows.loss, rows, block)
     for i in range(0, block.z.size, WIDTH):
-        store(block.slope, i, where(load(block.z, i) > 1.0, 0.0, 1.0))
+        store(block.derivative, i, where(load(block.z, i) > 1.0, 0.0, 1.0))
 
 
 @kernel
 def class_shares(rows: Rows, block: Block, point: Point) -> None:
-    """Put q in `block.slope`, where a row's Hessian is sum(q) diag(q) - q q'.
+    """Put q in `block.derivative`, where a row's Hessian is sum(q) diag(q) - q q'.
 
     sum(q) goes to the first spare row.
     """
@@ -56,7 +56,7 @@ def class_shares(rows: Rows, block: Block, point: Point) -> None:
     for i in range(0, block.count, WIDTH):
         sums = splat(0.0)
         for k in range(len(block.z)):
-            sums += load(block.slope[k], i)
+            sums += load(block.derivative[k], i)
         store(block.spare[0], i, sums)
 
 
@@ -65,13 +65,13 @@ def _class_diagonals(rows: Rows, block: Block, point: Point) -> None:
     class_shares(rows, block, point)
     for k in range(len(block.z)):
         for i in range(0, block.count, WIDTH):
-            share = load(block.slope[k], i)
-            store(block.slope[k], i, share * (load(block.spare[0], i) - share))
+            share = load(block.derivative[k], i)
+            store(block.derivative[k], i, share * (load(block.spare[0], i) - share))
 
 
 @kernel
 def weigh(rows: Rows, block: Block, point: Point) -> None:
-    """Fill the point's row of `block.slope`, or every distinct one, and add to `block.sums`."""
+    """Fill the point's row of `block.derivative`, or each distinct one, and add to `block.sums`."""
     first, last = point.output, point.output + 1
     if point.output == ALL_OUTPUTS:
         first, last = 0, distinct_curvatures(rows.loss, len(block.z))
@@ -83,7 +83,7 @@ def weigh(rows: Rows, block: Block, point: Point) -> None:
         for k in range(first, last):
             curvature(rows.loss, rows, block, point, k)
     for k in range(first, last):
-        out, sums = block.slope[k], splat(0.0)
+        out, sums = block.derivative[k], splat(0.0)
         for i in range(0, block.count, WIDTH):
             second = weighted(weights(rows, block.start + i, block.count - i), load(out, i))
             store(out, i, second)

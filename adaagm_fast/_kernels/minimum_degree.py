@@ -10,8 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import integer_zeros, short_zeros, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import Array, at, put
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._kernels.column_graph import Lists, span_of
@@ -21,7 +22,7 @@ NONE = -1
 # the stamp of this step; the entries of lists visited.
 PIVOTS, LEFT, LEAST, _FREE, _NOW, VISITED = range(6)
 # The factor so far: its entries, and the products that computing them takes.
-# Panels also count their further rows, and the sums that their updates scatter.
+# Supernodes also count their further rows, and the sums that their updates scatter.
 STORED, PRODUCTS, BELOW, SCATTERED = range(4)
 
 _DENSE = 10.0  # times the root of the variables: one with more neighbours is simply put last
@@ -140,12 +141,13 @@ def _fill_pool(neighbours: Lists, g: Graph, pool: Array) -> None:
     g.counts[_FREE] = end
 
 
-@portable
-def new_graph(neighbours: Lists, pool: Array) -> Graph:
+@glue
+def new_graph(neighbours: Lists, pool: Array, memory: Region) -> Graph:
     """`pool` must have room for the lists."""
     n = neighbours.start.size - 1
-    t, keyed, stamp = short_zeros((10, n)), short_zeros(_KEYS), integer_zeros(n)
-    counts, factor = integer_zeros(VISITED + 1), zeros(SCATTERED + 1)
+    t, keyed = short_zeros((10, n), memory), short_zeros(_KEYS, memory)
+    stamp = integer_zeros(n, memory)
+    counts, factor = integer_zeros(VISITED + 1, memory), zeros(SCATTERED + 1, memory)
     g = Graph(
         t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], keyed, t[9], stamp, counts, factor
     )

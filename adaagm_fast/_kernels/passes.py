@@ -8,8 +8,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import zeros
-from adaagm_fast._compile.jit import kernel, sweep
+from adaagm_fast._compile.jit import glue, kernel, sweep
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import clear, region_on_stack
 from adaagm_fast._compile.simd import (
     WIDTH,
     Array,
@@ -25,6 +26,7 @@ from adaagm_fast._compile.simd import (
     store_spaced,
     total,
 )
+from adaagm_fast._compile.threads import for_each_chunk
 from adaagm_fast._compile.vectors import add_multiple, copy, fill
 from adaagm_fast._kernels.blocks import (
     Data,
@@ -36,19 +38,16 @@ from adaagm_fast._kernels.blocks import (
     streams_rows,
 )
 from adaagm_fast._kernels.curvature import weigh
-from adaagm_fast._kernels.matrix import (
-    add_moments,
-    relay,
-)
+from adaagm_fast._kernels.matrix import add_moments, relay
 from adaagm_fast._kernels.products import accumulate_outputs, predict_outputs
-from adaagm_fast._kernels.threads import for_each_chunk
+from adaagm_fast._kernels.remote import EVALUATE, STATISTICS, ask_remote
 from adaagm_fast._losses.interface import (
     ALL_OUTPUTS,
     CURVATURE,
+    DERIVATIVE,
+    MAGNITUDE,
     NEAR,
     NO_SLOT,
-    PULL,
-    SLOPE,
     Block,
     Point,
 )
@@ -66,7 +65,7 @@ class _Job(NamedTuple):
     point: Point
     gradient: Array  # chunk 0 adds to this, the others to `data.partial`; may be empty
     weigh: bool
-    moments: Array  # chunk 0 adds `survey`'s moments to this; unread without `weigh`
+    moments: Array  # chunk 0 adds `column_statistics`'s moments to this; unread without `weigh`
     partial_moments: Array  # and the other chunks to these
 
 
@@ -89,7 +88,7 @@ def _deinterleave(packed: Array, outputs: int, x: Array) -> None:
 @inlined
 def arrange(data: Data, x: Array) -> Array:
     """x as `predict_outputs` takes it."""
-    outputs = len(data.rows.delta)
+    outputs = len(data.rows.parameter)
     if not interleaves(data.matrix, outputs):
         return as_rows(x, outputs)
     packed = data.partial[chunk_count(data)]
@@ -106,24 +105,24 @@ def chunk_gradient(data: Data, chunk: int, outputs: int, gradient: Array) -> Arr
 
 
 @kernel
-def _survey_block(data: Data, block: Block, job: _Job, chunk: int) -> None:
+def _add_statistics(data: Data, block: Block, job: _Job, chunk: int) -> None:
     for k in range(len(block.z) if job.loss else 0):
-        pull, slopes = splat(0.0), block.slope[k]
+        magnitudes, derivatives = splat(0.0), block.derivative[k]
         for i in range(0, block.count, WIDTH):
-            pull += magnitude(load(slopes, i))
-        block.sums[k, PULL] += total(pull)
+            magnitudes += magnitude(load(derivatives, i))
+        block.sums[k, MAGNITUDE] += total(magnitudes)
     weigh(data.rows, block, job.point)
     moments, curvatures = job.moments, len(job.moments) // 2
     if chunk:
         moments = job.partial_moments[chunk - 1]
     for k in range(curvatures):
         sums, squares = moments[k], moments[curvatures + k]
-        add_moments(data.matrix, block.start, block.count, block.slope[k], sums, squares)
+        add_moments(data.matrix, block.start, block.count, block.derivative[k], sums, squares)
 
 
 @kernel
 def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
-    matrix, outputs, end = data.matrix, len(data.rows.delta), data.bounds[chunk + 1]
+    matrix, outputs, end = data.matrix, len(data.rows.parameter), data.bounds[chunk + 1]
     own = chunk_gradient(data, chunk, outputs, job.gradient)
     if job.gradient.size:
         fill(own, 0.0)
@@ -141,11 +140,12 @@ def _pass_chunk(chunk: int, data: Data, job: _Job, x: Array) -> None:
             apply_loss(data.rows, block, job.old, job.new)
         predicted = relays and start + 2 * block.count <= end
         if predicted:
-            relay(matrix, start, block.count, (block.slope[0], own, x[0], block.z[0]))
+            relay(matrix, start, block.count, (block.derivative[0], own, x[0], block.z[0]))
         elif job.gradient.size:
-            accumulate_outputs(data, chunk, (start, block.count), block.slope, as_rows(own, len(x)))
+            sums = as_rows(own, len(x))
+            accumulate_outputs(data, chunk, (start, block.count), block.derivative, sums)
         if job.weigh:
-            _survey_block(data, block, job, chunk)
+            _add_statistics(data, block, job, chunk)
 
 
 @kernel
@@ -165,26 +165,36 @@ def add_up_chunks(data: Data, gradient: Array, totals: Array) -> None:
         if packed:
             _deinterleave(summed, outputs, gradient)
         for k in range(outputs):
-            gradient[k * (gradient.size // outputs) + columns] = totals[k, SLOPE]
+            gradient[k * (gradient.size // outputs) + columns] = totals[k, DERIVATIVE]
 
 
-@kernel
-def _run(data: Data, job: _Job, totals: Array) -> None:
+@glue
+def _run_chunks(data: Data, job: _Job) -> None:
     for_each_chunk(data.launcher, chunk_count(data), _pass_chunk, (data, job, arrange(data, job.x)))
+
+
+@inlined
+def _run(data: Data, job: _Job, totals: Array) -> None:
+    if chunk_count(data) == 1:
+        _pass_chunk(0, data, job, arrange(data, job.x))
+    else:
+        _run_chunks(data, job)
     add_up_chunks(data, job.gradient, totals)
 
 
-@sweep()
+@sweep
 def evaluate(data: Data, x: Array, old: int, new: int, outputs: tuple[Array, Array]) -> None:
     """The gradient and the totals at x. Predictions are compared with slot `old`, kept in `new`."""
+    if data.remote:
+        return ask_remote(data, EVALUATE, (x, old, new), outputs)
     gradient, totals = outputs
     point = Point(new, NEAR, ALL_OUTPUTS)
     job = _Job(x, True, True, old, new, point, gradient, False, totals, data.sums)
     _run(data, job, totals)
 
 
-@sweep(allocates=True)
-def survey(
+@sweep
+def column_statistics(
     data: Data, x: Array, point: Point, at_null: bool, outputs: tuple[Array, Array, Array]
 ) -> None:
     """The gradient, the totals and the columns' moments; an empty output is skipped.
@@ -193,15 +203,19 @@ def survey(
     With `at_null` the predictions are those of x's intercepts, and are kept in the point's slot
     unless the loss is quadratic. Without, they are the slot's, and there is no gradient.
     """
+    if data.remote:
+        return ask_remote(data, STATISTICS, (x, point, at_null), outputs)
     gradient, totals, moments = outputs
     curvatures, size = len(moments) // 2, moments.shape[1]
-    partial = zeros((chunk_count(data) - 1, len(moments), size))
+    memory = region_on_stack()
+    partial = zeros((chunk_count(data) - 1, len(moments), size), memory)
     fill(moments, 0.0)
     new = NO_SLOT if is_quadratic(data.rows.loss) else point.slot
     job = _Job(x, False, at_null, NO_SLOT, new, point, gradient, True, moments, partial)
     _run(data, job, totals)
     for chunk in range(len(partial)):
         add_multiple(moments, 1.0, partial[chunk], moments)
+    clear(memory)
     for k in range(curvatures):
         if holds_only_ones(data.matrix):
             copy(moments[k], moments[curvatures + k])

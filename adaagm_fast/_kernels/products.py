@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.serial_blas import routine
 from adaagm_fast._compile.simd import Array, as_rows, at
 from adaagm_fast._compile.vectors import fill, smaller
 from adaagm_fast._kernels.blocks import Data
 from adaagm_fast._kernels.matrix import accumulate, accumulate_many, copy_row, predict, predict_many
-from adaagm_fast._kernels.serial_blas import routine
 
 _PLAIN, _TRANSPOSED = map(ord, "NT")
 _dgemm = routine("dgemm")

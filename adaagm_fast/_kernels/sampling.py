@@ -9,20 +9,12 @@ import numpy as np
 
 from adaagm_fast._compile.jit import kernel, sweep
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import (
-    WIDTH,
-    Array,
-    any_lane,
-    load,
-    splat,
-    store,
-    total,
-    where,
-)
+from adaagm_fast._compile.simd import WIDTH, Array, any_lane, load, splat, store, total, where
+from adaagm_fast._compile.threads import for_each_chunk
 from adaagm_fast._kernels.blocks import Data, block_at, block_size, chunk_count
 from adaagm_fast._kernels.curvature import class_shares, weigh
 from adaagm_fast._kernels.matrix import row_squares
-from adaagm_fast._kernels.threads import for_each_chunk
+from adaagm_fast._kernels.remote import MASS, ask_remote
 from adaagm_fast._losses.interface import ALL_OUTPUTS, DUAL, Block, Point, Rows, weighted, weights
 
 EVERY_ROW = math.inf  # the rate that leaves nothing to chance
@@ -60,10 +52,11 @@ def _score(rows: Rows, block: Block, sample: Sample) -> None:
         if is_coupled(sample):
             weight, trace = weights(rows, block.start + i, block.count - i), splat(0.0)
             for k in range(len(block.z)):
-                trace += load(block.slope[k], i) * (load(block.spare, i) - load(block.slope[k], i))
+                share = load(block.derivative[k], i)
+                trace += share * (load(block.spare, i) - share)
             score = weighted(weight, trace)
         else:
-            weight = score = load(block.slope[sample.point.output], i)
+            weight = score = load(block.derivative[sample.point.output], i)
         if sample.leverage.size:
             score = weighted(score, load(sample.leverage, block.start + i))
         store(block.spare[0], i, weight)
@@ -86,9 +79,11 @@ def draw(rows: Rows, block: Block, sample: Sample) -> None:
         store(drawn, i, where(is_drawn, where(chance > 0.0, weight, 0.0), 0.0))
 
 
-@sweep()
+@sweep
 def sampling_mass(data: Data, sample: Sample, outputs: tuple[Array]) -> None:
     """Add up the chances at rate 1."""
+    if data.remote:
+        return ask_remote(data, MASS, (sample,), outputs)
     mass = splat(0.0)
     for start in range(0, data.matrix.rows, block_size(data)):
         block = block_at(data, 0, start, data.matrix.rows)

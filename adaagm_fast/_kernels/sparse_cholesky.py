@@ -1,4 +1,4 @@
-"""The Cholesky factor of a sparse matrix with a unit diagonal, a panel at a time, and its solves.
+"""The Cholesky factor of a sparse matrix with a unit diagonal, by supernodes, and its solves.
 
 The order is fixed, so a pivot alone cannot tell whether its column depends on the earlier ones:
 rounding grows with the length of the combination that the pivot belongs to. Random probes, solved
@@ -12,12 +12,13 @@ import math
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import empty, short_zeros, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.serial_blas import routine
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, put, splat, store, total
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.column_graph import span_of
-from adaagm_fast._kernels.serial_blas import routine
 from adaagm_fast._kernels.supernodes import WIDEST, Pattern
 
 # The findings: columns dropped; and of the squared lengths of the inverse factor's rows, the
@@ -44,36 +45,36 @@ class System(NamedTuple):
     least: float  # the curvature below which a column is dropped
 
 
-class Workspace(NamedTuple):
-    waiting: Array  # for each panel, 1 + the first of the earlier ones that update it, or 0
+class Scratch(NamedTuple):
+    waiting: Array  # for each supernode, 1 + the first of the earlier ones that update it, or 0
     after: Array  # the same for the next in that list
-    cursor: Array  # of each panel, among its further rows: the first that it has yet to update
-    local: Array  # for each position, its row in the current panel
+    cursor: Array  # of each supernode, among its further rows: the first that it has yet to update
+    local: Array  # for each position, its row in the current supernode
     probes: Array  # (positions * WIDTH,)
     buffer: Array
     findings: Array
 
 
-class _Panel(NamedTuple):
+class _Supernode(NamedTuple):
     first: int
     width: int
     height: int  # with its square
     offset: int
 
 
-@portable
-def new_workspace(positions: int, panels: int) -> Workspace:
-    lists, probes = short_zeros((3, panels)), empty(positions * WIDTH)
+@glue
+def new_scratch(positions: int, supernodes: int, memory: Region) -> Scratch:
+    lists, probes = short_zeros((3, supernodes), memory), empty(positions * WIDTH, memory)
     _draw_probes(probes)
-    local, buffer = short_zeros(positions), empty(_STRIP * WIDEST)
-    return Workspace(lists[0], lists[1], lists[2], local, probes, buffer, zeros(TRACE + 1))
+    local, buffer = short_zeros(positions, memory), empty(_STRIP * WIDEST, memory)
+    return Scratch(lists[0], lists[1], lists[2], local, probes, buffer, zeros(TRACE + 1, memory))
 
 
 @inlined
-def _panel(p: Pattern, s: int) -> _Panel:
+def _supernode(p: Pattern, s: int) -> _Supernode:
     first, below = at(p.first, s), at(p.below.start, s + 1) - at(p.below.start, s)
     width = at(p.first, s + 1) - first
-    return _Panel(first, width, width + below, at(p.offset, s))
+    return _Supernode(first, width, width + below, at(p.offset, s))
 
 
 @inlined
@@ -104,7 +105,7 @@ def _subtract(factor: float, a: Array, i: int, out: Array, j: int, count: int) -
 
 @inlined
 def _assemble(p: Pattern, system: System, s: int, local: Array, values: Array) -> None:
-    own = _panel(p, s)
+    own = _supernode(p, s)
     for k in range(own.width):
         put(local, own.first + k, k)
     for k in span_of(p.below.start, s):
@@ -121,10 +122,10 @@ def _assemble(p: Pattern, system: System, s: int, local: Array, values: Array) -
 
 
 @inlined
-def _enlist(p: Pattern, w: Workspace, s: int, cursor: int) -> None:
-    """Let a panel wait for the one that holds its next row."""
+def _enlist(p: Pattern, w: Scratch, s: int, cursor: int) -> None:
+    """Let a supernode wait for the one that holds its next row."""
     if cursor < at(p.below.start, s + 1):
-        target = at(p.panel, at(p.below.items, cursor))
+        target = at(p.supernode, at(p.below.items, cursor))
         put(w.cursor, s, cursor)
         put(w.after, s, at(w.waiting, target))
         put(w.waiting, target, s + 1)
@@ -132,9 +133,9 @@ def _enlist(p: Pattern, w: Workspace, s: int, cursor: int) -> None:
 
 @kernel
 def _subtract_by_blas(
-    rows: Array, count: int, source: Array, depth: int, own: _Panel, w: Workspace, values: Array
+    rows: Array, count: int, source: Array, depth: int, own: _Supernode, w: Scratch, values: Array
 ) -> None:
-    """`source` holds these rows of an earlier panel. The first `count` are this one's columns."""
+    """`source` holds these rows of an earlier supernode. The first `count` are our columns."""
     t, n, target = _TRANSPOSED, _PLAIN, values[own.offset :]
     if count == own.width and rows.size == own.height:
         sizes = t, n, count, rows.size, depth
@@ -155,9 +156,9 @@ def _subtract_by_blas(
 
 
 @inlined
-def _update(p: Pattern, w: Workspace, earlier: int, own: _Panel, values: Array) -> int:
-    """Subtract an earlier panel's share from this one. Returns the products that it took."""
-    rows, source = p.below.items, _panel(p, earlier)
+def _update(p: Pattern, w: Scratch, earlier: int, own: _Supernode, values: Array) -> int:
+    """Subtract an earlier supernode's share from this one. Returns the products that it took."""
+    rows, source = p.below.items, _supernode(p, earlier)
     top, end, depth = at(w.cursor, earlier), at(p.below.start, earlier + 1), source.width
     split, origin = top + 1, source.offset + (source.height - end) * depth
     while split < end and at(rows, split) < own.first + own.width:
@@ -177,7 +178,7 @@ def _update(p: Pattern, w: Workspace, earlier: int, own: _Panel, values: Array) 
 
 
 @inlined
-def _solve_row(values: Array, own: _Panel, i: int, count: int, inverse: Array) -> None:
+def _solve_row(values: Array, own: _Supernode, i: int, count: int, inverse: Array) -> None:
     row = own.offset + i * own.width
     for j in range(count):
         known = _dot(values, row, values, own.offset + j * own.width, j)
@@ -185,7 +186,9 @@ def _solve_row(values: Array, own: _Panel, i: int, count: int, inverse: Array) -
 
 
 @inlined
-def _pass_probes(values: Array, own: _Panel, i: int, count: int, probes: Array, to: int) -> None:
+def _pass_probes(
+    values: Array, own: _Supernode, i: int, count: int, probes: Array, to: int
+) -> None:
     lanes, row = load(probes, to * WIDTH), own.offset + i * own.width
     for j in range(count):
         lanes -= at(values, row + j) * load(probes, (own.first + j) * WIDTH)
@@ -193,18 +196,16 @@ def _pass_probes(values: Array, own: _Panel, i: int, count: int, probes: Array, 
 
 
 @inlined
-def _finish(p: Pattern, w: Workspace, s: int, least: float, values: Array) -> None:
-    """Factor the panel's square, and solve its further rows."""
-    own, inverse, findings = _panel(p, s), w.buffer, w.findings
+def _finish(p: Pattern, w: Scratch, s: int, least: float, values: Array) -> None:
+    """Factor the supernode's square, and solve its further rows."""
+    own, inverse, findings = _supernode(p, s), w.buffer, w.findings
     width, below = own.width, own.height - own.width
     for i in range(width):
         row, at_probe = own.offset + i * width, (own.first + i) * WIDTH
         _solve_row(values, own, i, i, inverse)
         _pass_probes(values, own, i, i, w.probes, own.first + i)
-        pivot, probe = (
-            at(values, row + i) - _dot(values, row, values, row, i),
-            load(w.probes, at_probe),
-        )
+        pivot = at(values, row + i) - _dot(values, row, values, row, i)
+        probe = load(w.probes, at_probe)
         squared_length = larger(1.0, total(probe * probe) / WIDTH)
         is_kept = pivot > least * squared_length
         put(values, row + i, math.sqrt(pivot) if is_kept else _HUGE)
@@ -236,11 +237,11 @@ def _draw_probes(probes: Array) -> None:
 
 
 @kernel
-def factor_panels(p: Pattern, system: System, w: Workspace, s: int, values: Array) -> int:
-    """From panel s on, for a slice of work. Returns the panel to go on from."""
+def factor_supernodes(p: Pattern, system: System, w: Scratch, s: int, values: Array) -> int:
+    """From supernode s on, for a slice of work. Returns the supernode to go on from."""
     products = 0
     while s < w.waiting.size and products < _SLICE_PRODUCTS:
-        own, earlier = _panel(p, s), at(w.waiting, s)
+        own, earlier = _supernode(p, s), at(w.waiting, s)
         _assemble(p, system, s, w.local, values)
         while earlier:
             following = at(w.after, earlier - 1)
@@ -253,11 +254,11 @@ def factor_panels(p: Pattern, system: System, w: Workspace, s: int, values: Arra
 
 
 @kernel
-def solve_panels(p: Pattern, values: Array, x: Array) -> None:
+def solve_supernodes(p: Pattern, values: Array, x: Array) -> None:
     """Multiply x, which is by positions, by the inverse of the matrix."""
-    rows, panels = p.below.items, p.first.size - 1
-    for s in range(panels):
-        first, width, _, row = _panel(p, s)
+    rows, supernodes = p.below.items, p.first.size - 1
+    for s in range(supernodes):
+        first, width, _, row = _supernode(p, s)
         for i in range(width):
             left = at(x, first + i) - _dot(values, row, x, first, i)
             put(x, first + i, left * at(values, row + i))
@@ -265,8 +266,8 @@ def solve_panels(p: Pattern, values: Array, x: Array) -> None:
         for k in span_of(p.below.start, s):
             put(x, at(rows, k), at(x, at(rows, k)) - _dot(values, row, x, first, width))
             row += width
-    for s in range(panels - 1, -1, -1):
-        first, width, height, offset = _panel(p, s)
+    for s in range(supernodes - 1, -1, -1):
+        first, width, height, offset = _supernode(p, s)
         row = offset + height * width
         for k in range(at(p.below.start, s + 1) - 1, at(p.below.start, s) - 1, -1):
             row -= width

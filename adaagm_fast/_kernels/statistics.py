@@ -7,9 +7,10 @@ import numpy as np
 from adaagm_fast._compile.jit import sweep
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.blocks import Data
+from adaagm_fast._kernels.remote import HISTOGRAM, ask_remote
 
 
-@sweep()
+@sweep
 def residual_histogram(
     data: Data, slot: int, prefixes: Array, place: int, outputs: tuple[Array]
 ) -> None:
@@ -17,6 +18,8 @@ def residual_histogram(
 
     Histogram [k, m] counts the rows of output k whose higher bits are prefixes[k, m].
     """
+    if data.remote:
+        return ask_remote(data, HISTOGRAM, (slot, prefixes, place), outputs)
     rows, histograms = data.rows, outputs[0]
     digits = histograms.shape[2]
     for k in range(len(histograms)):

@@ -85,9 +85,8 @@ def _factors(factors: Array, first: int, taken: int) -> tuple[float, float, floa
 def _entries(lines: Lines, line: _Line, j: int, count: int, lane_shift: Array | None) -> Lanes:
     """`count` shifted entries. The test vanishes where the count is the constant WIDTH."""
     place = line.start + j
-    entries = (
-        load(lines.values, place) if count >= WIDTH else load_first(lines.values, place, count)
-    )
+    values = lines.values
+    entries = load(values, place) if count >= WIDTH else load_first(values, place, count)
     return entries - line.shift if lane_shift is None else entries - load(lane_shift, j)
 
 
@@ -195,10 +194,8 @@ def relay_lines(
     rest, zero = lines.length & (WIDTH - 1), splat(0.0)
     whole = lines.length - rest
     for first in range(0, lines.number, 4):
-        old, new = (
-            _lines_from(lines, first, 1, None),
-            _lines_from(lines, first + lines.number, 1, None),
-        )
+        old = _lines_from(lines, first, 1, None)
+        new = _lines_from(lines, first + lines.number, 1, None)
         work, sums, j = (_factors(factors, first, 4), out, vector), (zero, zero, zero, zero), 0
         while j < whole:
             sums = _relay_step(lines, old, new, j, WIDTH, shift, work, sums)

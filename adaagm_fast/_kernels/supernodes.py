@@ -1,7 +1,7 @@
 """Where a sparse Cholesky factor has its entries.
 
-Adjacent columns of the factor that have nearly the same rows form a panel, which is stored densely
-by rows: first its square, of which the lower triangle counts, and then the rows below.
+Adjacent columns of the factor that have nearly the same rows form a supernode, which is stored
+densely by rows: first its square, of which the lower triangle counts, and then the rows below.
 """
 
 from __future__ import annotations
@@ -9,9 +9,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import short_zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import Array, at, put
+from adaagm_fast._compile.structs import ShortIndices
 from adaagm_fast._kernels.column_graph import Lists, span_of
 from adaagm_fast._kernels.minimum_degree import (
     BELOW,
@@ -23,8 +25,11 @@ from adaagm_fast._kernels.minimum_degree import (
     Graph,
 )
 
-WIDEST = 128  # columns in a panel: enough for BLAS, and its square stays in cache
-_PADDING, _FREE_ZEROS = 0.1, 4  # zeros that a merged panel may hold: this part, and so many more
+WIDEST = 128  # columns in a supernode: enough for BLAS, and its square stays in cache
+_PADDING, _FREE_ZEROS = (
+    0.1,
+    4,
+)  # zeros that a merged supernode may hold: this part, and so many more
 _HEAD = 13  # numbers before the parts: their bounds, and the price
 MICROSECONDS = _HEAD - 1  # the place of the price
 
@@ -34,10 +39,10 @@ class Pattern(NamedTuple):
 
     order: Array  # the column at each position
     position: Array  # of each column
-    panel: Array  # of each position
-    first: Array  # each panel's first position, and the end
-    offset: Array  # of each panel's entries, and their number
-    below: Lists  # each panel's further rows, as rising positions
+    supernode: Array  # of each position
+    first: Array  # each supernode's first position, and the end
+    offset: Array  # of each supernode's entries, and their number
+    below: Lists  # each supernode's further rows, as rising positions
     later: Lists  # for each column, itself and its neighbours that are eliminated after it
     rows: Lists  # of the matrix, that store each column
 
@@ -65,10 +70,14 @@ def copy_indices(source: Array, target: Array) -> None:
         put(target, k, at(source, k))
 
 
-@portable
-def blank_pattern(nodes: int, panels: int, below: int, later: int, entries: int) -> Array:
-    ends, sizes = nodes + 1, (nodes, nodes, nodes, panels + 1, panels + 1, panels + 1, below)
-    packed = short_zeros(_HEAD + 3 * (nodes + panels + 1) + below + 2 * ends + later + entries)
+@glue
+def blank_pattern(
+    nodes: int, supernodes: int, below: int, later: int, entries: int, memory: Region
+) -> ShortIndices:
+    ends = nodes + 1
+    sizes = (nodes, nodes, nodes, supernodes + 1, supernodes + 1, supernodes + 1, below)
+    size = _HEAD + 3 * (nodes + supernodes + 1) + below + 2 * ends + later + entries
+    packed = short_zeros(size, memory)
     packed[0] = _HEAD
     for k, size in enumerate(sizes + (ends, later, ends, entries)):  # noqa: RUF005
         packed[k + 1] = packed[k] + size
@@ -105,8 +114,8 @@ def _amalgamate(g: Graph, zeros: Array) -> None:
 
 
 @kernel
-def arrange(g: Graph, order: Array, position: Array, panel: Array) -> int:
-    """Number a finished graph's columns so that each subtree is contiguous. Returns the panels."""
+def arrange(g: Graph, order: Array, position: Array, supernode: Array) -> int:
+    """Number a finished graph's columns, keeping each subtree together. Returns the supernodes."""
     _amalgamate(g, g.stamp)
     nodes, count, subtree, begin = order.size, g.counts[PIVOTS], g.length, g.start
     g.pivots[count] = nodes - 1
@@ -128,17 +137,17 @@ def arrange(g: Graph, order: Array, position: Array, panel: Array) -> int:
             else:
                 ends[parent] -= subtree[i]
             begin[i] = ends[i] = end + g.size[i]
-            panel[begin[i]] = 1
+            supernode[begin[i]] = 1
     for i in range(nodes):
         owner = _owner(g, i)
         position[i], order[begin[owner]] = begin[owner], i
         begin[owner] += 1
-    panels = width = 0
+    supernodes = width = 0
     for k in range(nodes):
-        if panel[k] or width == WIDEST:
-            panels, width = panels + 1, 0
-        panel[k], width = panels - 1, width + 1
-    return panels
+        if supernode[k] or width == WIDEST:
+            supernodes, width = supernodes + 1, 0
+        supernode[k], width = supernodes - 1, width + 1
+    return supernodes
 
 
 @inlined
@@ -158,30 +167,30 @@ def _climb(s: int, row: int, own: int, tree: Array, ends: Array, out: Array) -> 
 def trace_rows(
     neighbours: Lists, numbers: Array, intercept: bool, tree: Array, ends: Array, out: Array
 ) -> None:
-    """List each panel's further rows from `ends` on, or with an empty `out` only count them.
+    """List each supernode's further rows from `ends` on, or with an empty `out` only count them.
 
-    A row has entries in the panels of its earlier neighbours, and in their ancestors. `numbers`
-    are the order, positions and panels. `tree` is two rows of zeros over the panels.
+    A row has entries in the supernodes of its earlier neighbours, and in their ancestors. `numbers`
+    are the order, positions and supernodes. `tree` is two rows of zeros over the supernodes.
     """
-    order, position, panel = numbers[0], numbers[1], numbers[2]
+    order, position, supernode = numbers[0], numbers[1], numbers[2]
     for row in range(order.size):
         for k in span_of(neighbours.start, at(order, row)):
             other = at(position, at(neighbours.items, k))
             if other < row:
-                _climb(at(panel, other), row, at(panel, row), tree, ends, out)
-    for s in range(at(panel, order.size - 1) if intercept else 0):
-        _climb(s, order.size - 1, at(panel, order.size - 1), tree, ends, out)
+                _climb(at(supernode, other), row, at(supernode, row), tree, ends, out)
+    for s in range(at(supernode, order.size - 1) if intercept else 0):
+        _climb(s, order.size - 1, at(supernode, order.size - 1), tree, ends, out)
 
 
 @kernel
-def measure_panels(panel: Array, heights: Array, out: Array) -> None:
+def measure_supernodes(supernode: Array, heights: Array, out: Array) -> None:
     """Replace the graph's count of the factor by the exact one."""
     out[STORED] = out[PRODUCTS] = 0.0
     width = 0
-    for k in range(panel.size):
+    for k in range(supernode.size):
         width += 1
-        if k + 1 == panel.size or panel[k + 1] != panel[k]:
-            below = float(heights[panel[k]])
+        if k + 1 == supernode.size or supernode[k + 1] != supernode[k]:
+            below = float(heights[supernode[k]])
             out[BELOW] += below
             out[STORED] += width * (width + below)
             out[PRODUCTS] += width * (below + 0.5 * width) ** 2
@@ -194,7 +203,7 @@ def lay_out(neighbours: Lists, intercept: bool, heights: Array, p: Pattern) -> N
     """Fill in what follows from the order. `heights` become the starts of the further rows."""
     last, end = p.order.size - 1, 0
     for k in range(last + 1):
-        p.first[p.panel[k] + 1] = k + 1
+        p.first[p.supernode[k] + 1] = k + 1
     for s in range(heights.size):
         width = at(p.first, s + 1) - at(p.first, s)
         p.offset[s + 1] = p.offset[s] + width * (width + heights[s])

@@ -9,20 +9,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import integer_zeros
-from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
+from adaagm_fast._compile.clock import Clock, is_late
+from adaagm_fast._compile.jit import allocating_kernel, glue, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.serial_blas import routine
 from adaagm_fast._compile.simd import Array, as_rows, padded
+from adaagm_fast._compile.threads import SERIAL, for_each_chunk, pool_size
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.lapack import cholesky
-from adaagm_fast._kernels.serial_blas import routine
-from adaagm_fast._kernels.threads import SERIAL, for_each_chunk, pool_size
 
 _UPPER, _PLAIN, _TRANSPOSED, _LEFT = map(ord, "UNTL")
 _dgemm, _dsyrk, _dtrsm, _dpotrf = map(routine, ("dgemm", "dsyrk", "dtrsm", "dpotrf"))
 
 _PANEL, _STRIP = 256, 512  # columns and rows: enough for BLAS to reach its full speed
-_SLICE = 2**32  # products between two returns to Python, or about a fifth of a second
+_SLICE = 2**32  # products between two looks at the clock, or about a fifth of a second
 _WHOLE, _LEAST_SHARED = 4096, 512  # sizes: LAPACK takes under a second; threads begin to pay
 
 
@@ -68,10 +68,8 @@ def _update_strips(thread: int, threads: int, p: _Panel, first: int, last: int) 
             start = first + number * height
             rows, own = smaller(height, last - start), _from(p.source, start, p.column)
             if start > p.origin:
-                sizes, above = (
-                    (start - p.origin, rows, p.depth),
-                    _from(p.source, p.origin, p.column),
-                )
+                sizes = (start - p.origin, rows, p.depth)
+                above = _from(p.source, p.origin, p.column)
                 beside = 1.0, _from(p.out, start, p.origin), size
                 _dgemm((_TRANSPOSED, _PLAIN, *sizes, p.factor, above, stride, own, stride, *beside))
             diagonal = 1.0, _from(p.out, start, start), size
@@ -86,18 +84,19 @@ def _update(launcher: int, panel: _Panel, solves: bool, first: int, last: int) -
     for_each_chunk(launcher, threads, _update_strips, (threads, panel, first, last))
 
 
-@portable
-def _update_in_slices(launcher: int, panel: _Panel, solves: bool) -> None:
+@glue
+def _update_in_slices(launcher: int, panel: _Panel, solves: bool, clock: Clock) -> None:
     size = len(panel.out)
     height = larger(_SLICE // (panel.depth * size), _STRIP)
     for first in range(panel.origin, size, height):
+        is_late(clock)  # for Ctrl-C alone, as the caller needs the whole update
         _update(launcher, panel, solves, first, smaller(first + height, size))
 
 
-@portable
-def add_row_products(launcher: int, rows: Array, out: Array) -> None:
+@glue
+def add_row_products(launcher: int, rows: Array, out: Array, clock: Clock) -> None:
     """Lower triangle of out += B @ B.T, where B = rows[:len(out)]."""
-    _update_in_slices(launcher, _Panel(rows, 0, rows.shape[1], out, 0, 1.0), False)
+    _update_in_slices(launcher, _Panel(rows, 0, rows.shape[1], out, 0, 1.0), False, clock)
 
 
 @allocating_kernel
@@ -107,15 +106,21 @@ def _factor_diagonal(matrix: Array, first: int, size: int) -> bool:
     return info[0] == 0
 
 
-@portable
-def factorise(launcher: int, matrix: Array, deadline: float) -> bool:
-    """Factor the lower triangle in place. False if it is not positive definite, or time is up."""
+@glue
+def _factorise_in_panels(launcher: int, matrix: Array, clock: Clock) -> bool:
     size = len(matrix)
-    if size <= (_WHOLE if launcher == SERIAL else _LEAST_SHARED):
-        return cholesky(matrix)
     for first in range(0, size, _PANEL):
         depth = smaller(_PANEL, size - first)
-        if seconds() > deadline or not _factor_diagonal(matrix, first, depth):
+        if is_late(clock) or not _factor_diagonal(matrix, first, depth):
             return False
-        _update_in_slices(launcher, _Panel(matrix, first, depth, matrix, first + depth, -1.0), True)
+        panel = _Panel(matrix, first, depth, matrix, first + depth, -1.0)
+        _update_in_slices(launcher, panel, True, clock)
     return True
+
+
+@inlined
+def factorise(launcher: int, matrix: Array, clock: Clock) -> bool:
+    """Factor the lower triangle in place. False if it is not positive definite, or time is up."""
+    if len(matrix) <= (_WHOLE if launcher == SERIAL else _LEAST_SHARED):
+        return cholesky(matrix)
+    return _factorise_in_panels(launcher, matrix, clock)

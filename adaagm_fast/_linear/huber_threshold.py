@@ -11,22 +11,29 @@ import math
 import numpy as np
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zero_records, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.records import fields, layout
+from adaagm_fast._compile.records import fields
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._compile.structs import Vector
+from adaagm_fast._compile.vectors import fill, larger, smaller
+from adaagm_fast._kernels.passes import column_statistics
 from adaagm_fast._kernels.statistics import residual_histogram
-from adaagm_fast._linear.null_model import Null, fill_norm, survey_null
-from adaagm_fast._losses.interface import VALUE
+from adaagm_fast._linear.null_model import NULL_SLOT, fit_null, refer_to_null
+from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, VALUE, Point
 from adaagm_fast._method.epochs import resume, start_over
 from adaagm_fast._method.parameters import DEFAULT_TOL
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, ROUNDING, RUNNING
 from adaagm_fast._method.stopping import end_run, limit_iterations
-from adaagm_fast._metrics.diagonal import from_moments
-from adaagm_fast._model.model import Model
-from adaagm_fast._model.search import NULL_VALUE, REFERENCE, Search
+from adaagm_fast._model.workspace import (
+    NULL_VALUE,
+    REFERENCE,
+    THRESHOLD,
+    Null,
+    Threshold,
+    Workspace,
+)
 
 # 1.345 gives 95% efficiency on normal noise, whose median size is 0.67449 standard deviations.
 PER_MEDIAN = 1.345 / 0.6744897501960817
@@ -52,52 +59,14 @@ _LEAST_THRESHOLD_TOL = 1e-11
 _MAX_ROUNDS = 200
 
 
-class Threshold:
-    """The search for one output's threshold. A value of 0 is not known yet."""
-
-    first: float  # from the null model's residuals
-    scale: float  # that, or more where the predictions' terms cancel
-    raised_floor: float  # where it stops, if a lower one could not be solved for
-    miss: float  # of the present threshold; 0 if that is within tol
-    last: float  # the one before it
-    last_miss: float
-    too_low: float  # a bracket of the root
-    too_high: float
-    rechecked: bool  # a bracket has been dropped, to be found again
-    # The first output's record holds these for all.
-    rounds: int
-    began: int  # the iteration at which this round did
-    settled: bool
-
-
-_LAYOUT = layout(Threshold)
+@inlined
+def _threshold(work: Workspace, k: int) -> Threshold:
+    return fields(work.thresholds.each[k:])
 
 
 @inlined
-def _threshold(search: Search, k: int) -> Threshold:
-    return fields(search.thresholds[k:])
-
-
-@portable
-def new_thresholds(first: Array) -> Array:
-    """A record for each first threshold. There are none if the threshold is given."""
-    records = zero_records(len(first), _LAYOUT)
-    for k in range(len(records)):
-        t = fields(records[k:])
-        t.first = t.scale = first[k]
-    return records
-
-
-@inlined
-def is_moving(search: Search) -> bool:
-    return len(search.thresholds) > 0 and not _threshold(search, 0).settled
-
-
-@inlined
-def unsettle(search: Search) -> None:
-    """The run goes on, and what it finds may change the residuals."""
-    if len(search.thresholds):
-        _threshold(search, 0).settled = False
+def is_moving(work: Workspace) -> bool:
+    return len(work.thresholds.each) > 0 and not work.thresholds.settled
 
 
 @kernel
@@ -125,18 +94,32 @@ def _scale_medians(prefixes: Array, thresholds: Array) -> None:
             thresholds[k] += 0.5 * PER_MEDIAN * bits.view(np.float64)
 
 
-@portable
-def robust_thresholds(model: Model, slot: int) -> Array:
+@glue
+def _robust_thresholds(work: Workspace, slot: int) -> Vector:
     """From the weighted median size of each output's residuals in `slot`."""
-    outputs = model.shape.outputs
-    prefixes, ranks = integer_zeros((outputs, 2)), empty((outputs, 2))
+    outputs, scratch = work.model.shape.outputs, work.scratch
+    prefixes, ranks = integer_zeros((outputs, 2), scratch), empty((outputs, 2), scratch)
+    histograms = empty((outputs, 2, 2**_DIGIT_BITS), scratch)
     for place in range(_FIRST_PLACE, _LAST_PLACE - 1, -_DIGIT_BITS):
-        histograms = zeros((outputs, 2, 2**_DIGIT_BITS))
-        residual_histogram(model.data, slot, prefixes, place, (histograms,))
+        fill(histograms, 0.0)
+        residual_histogram(work.model.data, slot, prefixes, place, (histograms,))
         _descend(histograms, prefixes, ranks, place == _FIRST_PLACE)
-    thresholds = zeros(outputs)
+    thresholds = zeros(outputs, scratch)
     _scale_medians(prefixes, thresholds)
     return thresholds
+
+
+@glue
+def guess_thresholds(work: Workspace) -> None:
+    """From the residuals at the origin."""
+    model, x, point = work.model, work.run.x, Point(NULL_SLOT, FAR, ALL_OUTPUTS)
+    column_statistics(model.data, x, point, True, (x[:0], model.totals, work.null.moments[:0]))
+    wanted = _robust_thresholds(work, NULL_SLOT)
+    work.thresholds.each = zero_records(len(wanted), work.memory, THRESHOLD)
+    work.thresholds.earlier_x = zeros(x.size, work.memory)
+    for k in range(len(wanted)):
+        t = _threshold(work, k)
+        model.parameter[k] = t.first = t.scale = wanted[k] if wanted[k] > 0.0 else 1.0
 
 
 @inlined
@@ -145,21 +128,21 @@ def _floor(t: Threshold) -> float:
 
 
 @inlined
-def _least_threshold(search: Search, k: int) -> float:
+def _least_threshold(work: Workspace, k: int) -> float:
     """Errors are measured against a threshold of at least this, so that tol is within reach."""
-    tol = smaller(larger(search.tol, _LEAST_THRESHOLD_TOL), DEFAULT_TOL)
-    return _ROUNDING / tol * _threshold(search, k).scale
+    tol = smaller(larger(work.settings.tol, _LEAST_THRESHOLD_TOL), DEFAULT_TOL)
+    return _ROUNDING / tol * _threshold(work, k).scale
 
 
 @kernel
-def _note_misses(search: Search, delta: Array, wanted: Array) -> float:
+def _note_misses(work: Workspace, delta: Array, wanted: Array) -> float:
     """Returns the largest relative miss, or 0 if all are within tol."""
-    tol, worst = larger(search.tol, _LEAST_THRESHOLD_TOL), 0.0
+    tol, worst = larger(work.settings.tol, _LEAST_THRESHOLD_TOL), 0.0
     for k in range(len(delta)):
-        t = _threshold(search, k)
+        t = _threshold(work, k)
         miss = larger(wanted[k], _floor(t)) - delta[k]
-        part = abs(miss) / larger(delta[k], _least_threshold(search, k))
-        if part > _TRUSTED * points(search.run).best_optimality:
+        part = abs(miss) / larger(delta[k], _least_threshold(work, k))
+        if part > _TRUSTED * points(work.run).best_optimality:
             t.too_low, t.too_high = (delta[k], t.too_high) if miss > 0.0 else (t.too_low, delta[k])
         if not t.rechecked and 0.0 < _TRUSTED * (t.too_high - t.too_low) < abs(miss):
             # So steep a miss is likelier to come from a solve that had further to go.
@@ -187,14 +170,14 @@ def _next_threshold(t: Threshold, delta: float) -> float:
 
 
 @kernel
-def _step(search: Search, delta: Array) -> None:
+def _step(work: Workspace, delta: Array) -> None:
     """Move the thresholds, and extrapolate the last two minimisers to the next start, `run.x`.
 
     From the last one alone, most rows would start outside a threshold that has fallen far.
     """
-    run, earlier, size = search.run, search.earlier_x, search.run.x.size // len(delta)
+    run, earlier, size = work.run, work.thresholds.earlier_x, work.run.x.size // len(delta)
     for k in range(len(delta)):
-        t, old, ahead = _threshold(search, k), delta[k], 0.0
+        t, old, ahead = _threshold(work, k), delta[k], 0.0
         if t.miss:
             delta[k] = _next_threshold(t, old)
             if t.last and abs(delta[k] - old) < _MOST_STRETCH * abs(old - t.last):
@@ -206,18 +189,18 @@ def _step(search: Search, delta: Array) -> None:
 
 
 @kernel
-def _rescale(search: Search, delta: Array, null: Null) -> None:
+def rescale_norm(work: Workspace, delta: Array, null: Null) -> None:
     """Keep the optimality within reach where a vanishing threshold shrinks the null gradient."""
-    outputs, weight = search.outputs, search.norm.weight
+    outputs, weight = work.outputs, work.norm.weight
     for k in range(len(delta)):
-        t, terms = _threshold(search, k), 0.0
+        t, terms = _threshold(work, k), 0.0
         for j in range(weight.shape[1]):
-            x = search.run.best_x[k * weight.shape[1] + j]
+            x = work.run.best_x[k * weight.shape[1] + j]
             terms += x * x * null.moments[len(delta) + k, j]
-        mass = null.moments[k, search.norm.intercept]
+        mass = null.moments[k, work.norm.intercept]
         scale = larger(t.first, _TERMS * math.sqrt(terms / mass))
         t.scale = t.scale if 0.5 < scale / t.scale < 2.0 else scale  # the floor must come to rest
-        factor = larger(_least_threshold(search, k) / delta[k], 1.0)
+        factor = larger(_least_threshold(work, k) / delta[k], 1.0)
         outputs[NULL_VALUE, k] = null.totals[k, VALUE]
         outputs[REFERENCE, k] *= factor
         for j in range(weight.shape[1]):
@@ -225,32 +208,33 @@ def _rescale(search: Search, delta: Array, null: Null) -> None:
 
 
 @kernel
-def _settle(search: Search) -> None:
-    _threshold(search, 0).settled = True
-    for k in range(len(search.thresholds)):
-        t = _threshold(search, k)
+def _settle(work: Workspace) -> None:
+    work.thresholds.settled = True
+    for k in range(len(work.thresholds.each)):
+        t = _threshold(work, k)
         t.last = t.too_low = t.too_high = 0.0  # they would be stale if the run went on
 
 
-@portable
-def _solve_again(model: Model, search: Search, target: float) -> None:
-    shared, null = _threshold(search, 0), survey_null(model)
-    shared.rounds, shared.began = shared.rounds + 1, progress(search.run).nit
-    fill_norm(null, from_moments(model, null.moments), search.norm, search.outputs[REFERENCE])
-    _rescale(search, model.delta, null)
-    start_over(search.run, float(larger(_FINER * search.tol, target)))
+@glue
+def _solve_again(work: Workspace, target: float) -> None:
+    work.thresholds.rounds += 1
+    work.thresholds.began = progress(work.run).nit
+    fit_null(work, False)
+    refer_to_null(work)
+    rescale_norm(work, work.model.parameter, work.null)
+    start_over(work.run, larger(_FINER * work.settings.tol, target))
 
 
 @kernel
-def _raise_floors(search: Search, delta: Array) -> bool:
+def _raise_floors(work: Workspace, delta: Array) -> bool:
     """Put the vanishing thresholds back up, and `run.x` where it last fitted them."""
-    run, size, raised = search.run, search.run.x.size // len(delta), False
+    run, size, raised = work.run, work.run.x.size // len(delta), False
     for k in range(len(delta)):
-        raised |= delta[k] < _HIGHEST_FLOOR * _threshold(search, k).first
+        raised |= delta[k] < _HIGHEST_FLOOR * _threshold(work, k).first
     for k in range(len(delta) if raised else 0):
-        t, source = _threshold(search, k), run.best_x
+        t, source = _threshold(work, k), run.best_x
         if delta[k] < _HIGHEST_FLOOR * t.first:
-            source = search.earlier_x if t.last > delta[k] else source
+            source = work.thresholds.earlier_x if t.last > delta[k] else source
             delta[k] = t.raised_floor = smaller(_MOST_CHANGE * delta[k], _HIGHEST_FLOOR * t.first)
             t.last = t.too_low = t.too_high = 0.0
         for j in range(k * size, (k + 1) * size):
@@ -258,37 +242,35 @@ def _raise_floors(search: Search, delta: Array) -> bool:
     return raised
 
 
-@portable
-def retreats(model: Model, search: Search) -> bool:
+@glue
+def retreats(work: Workspace) -> bool:
     """Start again with larger thresholds, if the solve has stalled or drags on at tiny ones."""
-    if len(search.thresholds) == 0:
+    if len(work.thresholds.each) == 0:
         return False
-    s = progress(search.run)
-    is_long = s.status == RUNNING and s.nit > _LONG_ROUND + 3 * _threshold(search, 0).began
-    is_stuck = s.status == ROUNDING and points(search.run).best_optimality > larger(
-        search.tol, DEFAULT_TOL
-    )
-    if not ((is_long or is_stuck) and _raise_floors(search, model.delta)):
+    s = progress(work.run)
+    is_long = s.status == RUNNING and s.nit > _LONG_ROUND + 3 * work.thresholds.began
+    tol = larger(work.settings.tol, DEFAULT_TOL)
+    is_stuck = s.status == ROUNDING and points(work.run).best_optimality > tol
+    if not ((is_long or is_stuck) and _raise_floors(work, work.model.parameter)):
         return False
-    _solve_again(model, search, ROUGH)
+    _solve_again(work, ROUGH)
     return True
 
 
-@portable
-def move_threshold(model: Model, search: Search) -> None:
+@glue
+def move_threshold(work: Workspace) -> None:
     """Solve again with the threshold that the residuals ask for, until it stays."""
-    run, shared, target = search.run, _threshold(search, 0), _FINER * search.tol
-    if retreats(model, search):
+    run, shared, target = work.run, work.thresholds, _FINER * work.settings.tol
+    if retreats(work):
         return
-    miss = _note_misses(search, model.delta, robust_thresholds(model, int(points(run).best_slot)))
+    miss = _note_misses(work, work.model.parameter, _robust_thresholds(work, points(run).best_slot))
     if miss and shared.rounds >= _MAX_ROUNDS:
         limit_iterations(run, progress(run).nit)
         end_run(run, MAX_ITER)
-    elif miss or (shared.rounds == 0 and model.delta[0] != shared.first):
-        # Along a path, the null model is at first that of the first threshold.
-        _step(search, model.delta)
-        _solve_again(model, search, ROUGH * smaller(miss * miss, 1.0))
+    elif miss:
+        _step(work, work.model.parameter)
+        _solve_again(work, ROUGH * smaller(miss * miss, 1.0))
     elif progress(run).status == CONVERGED and points(run).best_optimality > target:
-        resume(run, search.norm, target)
+        resume(run, work.norm, target)
     else:
-        _settle(search)
+        _settle(work)

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.allocation import zeros
+from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.vectors import is_finite, larger, smaller
+from adaagm_fast._compile.simd import WIDTH, Array, load, splat, square_root, store, total
+from adaagm_fast._compile.vectors import fill, is_finite, larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
-from adaagm_fast._kernels.passes import survey
+from adaagm_fast._kernels.passes import column_statistics
 from adaagm_fast._losses.interface import (
     ALL_OUTPUTS,
     CURVATURE,
+    DERIVATIVE,
     FALLING,
     FAR,
-    PULL,
+    MAGNITUDE,
     RISING,
-    SLOPE,
     VALUE,
     Point,
 )
@@ -30,45 +29,40 @@ from adaagm_fast._losses.registry import (
     is_regression,
     null_step,
 )
-from adaagm_fast._method.optimality import Norm, gradient_norm
-from adaagm_fast._metrics.metric import LEAST_CURVATURE, Metric
-from adaagm_fast._model.model import Model, Shape, remove_class_means
+from adaagm_fast._metrics.diagonal import fill_diagonal
+from adaagm_fast._model.metric import LEAST_CURVATURE
+from adaagm_fast._model.model import Shape, remove_class_means
+from adaagm_fast._model.workspace import NULL_VALUE, REFERENCE, Null, Workspace
+from adaagm_fast._penalties.penalty import hessian_diagonal
 
 NULL_SLOT = 0
 # What `inspect` finds, worst last.
 SOUND, OFF_CENTRE, UNDERFLOW, OVERFLOW = range(4)
 
 _MAX_ROUNDS = 60
-_BALANCED = 1e-7  # the sum of the slopes, against the sum of their sizes
+_BALANCED = 1e-7  # the sum of the derivatives, against the sum of their sizes
 _GROWTH = 4.0  # how much longer than the last a step of the intercept may be
 _LEAST_VARIANCE = 1e-3  # of a sparse column's mean square, below which it is shifted
-# If the columns explain less than this of the slopes, the optimality refers to this much.
+# If the columns explain less than this of the derivatives, the optimality refers to this much.
 _LEAST_SIGNAL = 1e-6
-_LOW, _HIGH, _LAST, _LAST_SLOPE = range(4)
-
-
-class Null(NamedTuple):
-    x: Array
-    gradient: Array
-    totals: Array
-    moments: Array
+_LOW, _HIGH, _LAST, _LAST_DERIVATIVE = range(4)
 
 
 @kernel
-def _next_root(c: float, slope: float, curvature: float, capped: bool, memo: Array) -> float:
+def _next_root(c: float, derivative: float, curvature: float, capped: bool, memo: Array) -> float:
     """Newton's step, then secants, kept inside the interval known to hold the root."""
-    if not is_finite(slope):
+    if not is_finite(derivative):
         memo[_HIGH if c > memo[_LAST] else _LOW] = c
         return 0.5 * (c + memo[_LAST])
-    memo[_HIGH if slope > 0.0 else _LOW] = c
-    step, moved = -slope / curvature, c - memo[_LAST]
+    memo[_HIGH if derivative > 0.0 else _LOW] = c
+    step, moved = -derivative / curvature, c - memo[_LAST]
     if moved != 0.0:
-        secant = -slope * moved / (slope - memo[_LAST_SLOPE])
+        secant = -derivative * moved / (derivative - memo[_LAST_DERIVATIVE])
         limit = _GROWTH * larger(abs(moved), abs(step))
         step = math.copysign(smaller(abs(secant), limit), step)
     if capped:  # the curvature may change exponentially
         step = math.copysign(smaller(abs(step), _GROWTH * (1.0 + abs(c))), step)
-    memo[_LAST], memo[_LAST_SLOPE] = c, slope
+    memo[_LAST], memo[_LAST_DERIVATIVE] = c, derivative
     inside = memo[_LOW] < c + step < memo[_HIGH]
     fallback = 0.5 * (memo[_LOW] + memo[_HIGH])
     return c + step if inside else fallback if is_finite(fallback) else c
@@ -80,64 +74,71 @@ def _improve_intercepts(shape: Shape, totals: Array, x: Array, memo: Array, firs
     moved = False
     for k in range(shape.outputs):
         j = k * (x.size // shape.outputs) + shape.columns
-        c, slope, pull = x[j], totals[k, SLOPE], totals[k, PULL]
+        c, derivative, size = x[j], totals[k, DERIVATIVE], totals[k, MAGNITUDE]
         totals[k, CURVATURE] = totals[k % distinct_curvatures(shape.loss, shape.outputs), CURVATURE]
         if first:
             memo[k, _LOW], memo[k, _HIGH] = -math.inf, math.inf
-        if abs(slope) <= _BALANCED * pull < math.inf:
+        if abs(derivative) <= _BALANCED * size < math.inf:
             continue
         if couples_outputs(shape.loss) or (first and has_exact_null_step(shape.loss)):
             x[j] += null_step(shape.loss, totals[k], shape.outputs)
-            memo[k, _LAST_SLOPE] = slope
+            memo[k, _LAST_DERIVATIVE] = derivative
         else:
             capped = not is_regression(shape.loss)
-            x[j] = _next_root(c, slope, totals[k, CURVATURE], capped, memo[k])
+            x[j] = _next_root(c, derivative, totals[k, CURVATURE], capped, memo[k])
         moved |= x[j] != c
     return moved
 
 
-@portable
-def survey_null(model: Model) -> Null:
-    """One pass over the matrix. The predictions are left in NULL_SLOT."""
-    shape, size, point = model.shape, model.l2.size, Point(NULL_SLOT, FAR, ALL_OUTPUTS)
-    x, totals = zeros(shape.outputs * size), empty(model.totals.shape)
-    moments = empty((2 * distinct_curvatures(shape.loss, shape.outputs), size))
-    if shape.fit_intercept:
-        in_one = has_exact_null_step(shape.loss) and (
-            is_regression(shape.loss) or has_log_link(shape.loss) or not shape.has_offset
-        )
-        memo = zeros((shape.outputs, 4))
-        for attempt in range(1 if in_one else _MAX_ROUNDS):
-            survey(model.data, x, point, True, (x[:0], totals, moments[:0]))
-            if not _improve_intercepts(shape, totals, x, memo, attempt == 0):
-                break
-        if couples_outputs(shape.loss):
-            remove_class_means(x, shape.outputs)
-    null = Null(x, empty(x.size), totals, moments)
-    survey(model.data, x, point, True, (null.gradient, totals, moments))
-    for k in range(0 if shape.fit_intercept else shape.outputs):
-        null.gradient[k * size + shape.columns] = 0.0
-    return null
+@kernel
+def _fit_intercepts(work: Workspace, point: Point) -> None:
+    shape, null = work.model.shape, work.null
+    memo = zeros((work.model.shape.outputs, 4), work.scratch)
+    is_plain = is_regression(shape.loss) or has_log_link(shape.loss) or not shape.has_offset
+    in_one = has_exact_null_step(shape.loss) and is_plain
+    for attempt in range(1 if in_one else _MAX_ROUNDS):
+        only_totals = null.x[:0], null.totals, null.moments[:0]
+        column_statistics(work.model.data, null.x, point, True, only_totals)
+        if not _improve_intercepts(shape, null.totals, null.x, memo, attempt == 0):
+            break
+    if couples_outputs(shape.loss):
+        remove_class_means(null.x, shape.outputs)
 
 
 @kernel
-def inspect(shape: Shape, l2: Array, null: Null) -> tuple[int, int]:
+def fit_null(work: Workspace, keeps_moments: bool) -> None:
+    """One pass over the matrix. The predictions are left in NULL_SLOT."""
+    shape, null, point = work.model.shape, work.null, Point(NULL_SLOT, FAR, ALL_OUTPUTS)
+    fill(null.x, 0.0)
+    if shape.fit_intercept:
+        _fit_intercepts(work, point)
+    moments = null.moments[: 0 if keeps_moments else len(null.moments)]
+    column_statistics(work.model.data, null.x, point, True, (null.gradient, null.totals, moments))
+    for k in range(0 if shape.fit_intercept else shape.outputs):
+        null.gradient[k * shape.size + shape.columns] = 0.0
+    for j in range(0, null.lengths.size, WIDTH):
+        store(null.lengths, j, square_root(load(null.moments, null.lengths.size + j)))
+
+
+@kernel
+def inspect(work: Workspace) -> tuple[int, int]:
     """The worst that the sums show, and its column. A NaN in the matrix shows as OVERFLOW."""
+    shape, null, penalties = work.model.shape, work.null, hessian_diagonal(work.model.penalty)
     worst, where, curvatures = SOUND, 0, len(null.moments) // 2
     for k in range(shape.outputs):
         c = k % curvatures
         weight = null.moments[c, shape.columns]
-        if not (is_finite(null.totals[k, VALUE] + null.totals[k, PULL]) and is_finite(weight)):
+        if not (is_finite(null.totals[k, VALUE] + null.totals[k, MAGNITUDE]) and is_finite(weight)):
             return OVERFLOW, shape.columns
         for j in range(shape.columns):
             first, second = null.moments[c, j], null.moments[curvatures + c, j]
-            slope, found = null.gradient[k * l2.size + j], SOUND
-            if not (is_finite(second + l2[j]) and is_finite(slope)):
+            derivative, found = null.gradient[k * shape.size + j], SOUND
+            if not (is_finite(second + penalties[j]) and is_finite(derivative)):
                 found = OVERFLOW
-            elif second + l2[j] < LEAST_CURVATURE:
-                found = UNDERFLOW if slope != 0.0 else SOUND
-            elif first * (first / weight) > (1.0 - _LEAST_VARIANCE) * second:
-                found = OFF_CENTRE if shape.sparse and shape.fit_intercept else SOUND
+            elif second + penalties[j] < LEAST_CURVATURE:
+                found = UNDERFLOW if derivative != 0.0 else SOUND
+            elif shape.sparse and first * (first / weight) > (1.0 - _LEAST_VARIANCE) * second:
+                found = OFF_CENTRE if shape.fit_intercept else SOUND
             if found > worst:
                 worst, where = found, j
     return worst, where
@@ -145,32 +146,28 @@ def inspect(shape: Shape, l2: Array, null: Null) -> tuple[int, int]:
 
 @inlined
 def _cancelled(null: Null, k: int) -> float:
-    """The size of the terms that cancel in a family's slopes. Their rounding outlasts any fit."""
+    """The terms that cancel in a family's derivatives, whose rounding outlasts any fit."""
     return null.totals[k, RISING] + null.totals[k, FALLING]
 
 
 @kernel
-def null_value(null: Null, k: int) -> float:
-    """As a yardstick it stays above rounding, even if the null model fits exactly."""
-    return null.totals[k, VALUE] + _LEAST_SIGNAL**2 * _cancelled(null, k)
-
-
-@kernel
-def fill_norm(null: Null, diagonal: Metric, norm: Norm, references: Array) -> None:
-    """Each output's gradient is measured in the diagonal metric, against the null model's."""
-    outputs, size = norm.weight.shape
-    for k in range(outputs):
-        c = k % len(diagonal.scale)
-        for j in range(size):
-            norm.weight[k, j], norm.mean[k, j] = (
-                math.sqrt(diagonal.scale[c, j]),
-                diagonal.mean[c, j],
-            )
-        own = Norm(norm.weight[k : k + 1], norm.mean[k : k + 1], norm.intercept)
-        noise = (null.totals[k, PULL] + _cancelled(null, k)) / math.sqrt(
-            null.moments[c, norm.intercept]
-        )
-        reference = larger(gradient_norm(own, null.gradient[k * size :]), _LEAST_SIGNAL * noise)
-        references[k] = reference if reference > 0.0 else 1.0
-        for j in range(size):
-            norm.weight[k, j] /= references[k]
+def refer_to_null(work: Workspace) -> None:
+    """Each output's gradient is measured in the null model's diagonal, against its gradient."""
+    null, norm, size, diagonal = work.null, work.norm, work.model.shape.size, work.null.diagonal
+    fill_diagonal(work.model, null.moments, diagonal)
+    for k in range(len(norm.weight)):
+        c, weight, squares = k if len(diagonal.scale) > 1 else 0, norm.weight[k], splat(0.0)
+        g0 = null.gradient[k * size + norm.intercept]
+        for j in range(0, size, WIDTH):
+            root, mean = square_root(load(diagonal.scale[c], j)), load(diagonal.mean[c], j)
+            entry = root * (load(null.gradient, k * size + j) - g0 * mean)
+            squares += entry * entry
+            store(weight, j, root)
+            store(norm.mean[k], j, mean)
+        noise = (null.totals[k, MAGNITUDE] + _cancelled(null, k)) / null.lengths[c, norm.intercept]
+        reference = larger(math.sqrt(total(squares)), _LEAST_SIGNAL * noise)
+        work.outputs[REFERENCE, k] = reference = reference if reference > 0.0 else 1.0
+        for j in range(0, size, WIDTH):
+            store(weight, j, load(weight, j) / reference)
+        # As a reference scale it stays above rounding, even if the null model fits exactly.
+        work.outputs[NULL_VALUE, k] = null.totals[k, VALUE] + _LEAST_SIGNAL**2 * _cancelled(null, k)

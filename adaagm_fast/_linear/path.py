@@ -3,69 +3,36 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-from adaagm_fast._certificate.duality import count_penalised
-from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, padded
-from adaagm_fast._compile.vectors import add_multiple, copy, fill
-from adaagm_fast._linear.null_model import inspect
-from adaagm_fast._linear.start import Solve, Start, first_look, is_lower, new_solve
-from adaagm_fast._losses.interface import NO_SLOT, VALUE
-from adaagm_fast._method.best_point import use_slot
-from adaagm_fast._method.parameters import Settings
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.vectors import add_multiple, copy, fill, length
+from adaagm_fast._compile.views import replaced
+from adaagm_fast._kernels.passes import evaluate
+from adaagm_fast._linear.huber_threshold import rescale_norm
+from adaagm_fast._linear.null_model import UNDERFLOW, inspect, refer_to_null
+from adaagm_fast._linear.start import load_penalty, observe_first, open_run
+from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED
 from adaagm_fast._method.stopping import count_evaluation
-from adaagm_fast._metrics.plan import inherit_age, plan
-from adaagm_fast._metrics.rebuild import refactor
-from adaagm_fast._model.model import Model, Shape, add_penalty, measure, padded_penalty
+from adaagm_fast._metrics.diagonal import reset_diagonal
+from adaagm_fast._metrics.plan import note_next_solve, note_penalty
+from adaagm_fast._metrics.rebuild import refactor, use_factor
+from adaagm_fast._model.evaluation import note_pass, recall_best, whole_value
+from adaagm_fast._model.metric import DIAGONAL
+from adaagm_fast._model.model import add_penalty
+from adaagm_fast._model.problem import Request
+from adaagm_fast._model.workspace import Trail, Workspace, is_constrained, newest_gradient
 
 _ORDER = 4  # solutions to extrapolate from: more would magnify their errors too much
 _LONGEST = 2.0  # an extrapolation, against the step before it
 
 
-class Trail(NamedTuple):
-    """The latest solutions, newest first, and the logarithms of their total penalties."""
-
-    points: Array
-    places: Array  # NaN where there is no solution
-
-
-@portable
-def new_trail(shape: Shape) -> Trail:
-    places = empty(_ORDER)
-    for i in range(_ORDER):
-        places[i] = math.nan
-    return Trail(empty((_ORDER, shape.outputs * padded(shape.columns + 1))), places)
-
-
-@portable
-def with_penalty(model: Model, l2: Array) -> Model:
-    return Model(
-        model.data, model.shape, model.origin, padded_penalty(l2), model.delta, model.totals
-    )
-
-
-@portable
-def may_follow(solve: Solve, l2: Array) -> bool:
-    """Without a penalty the minimiser may not be unique, and must not depend on the start."""
-    is_penalised = count_penalised(solve.model.shape, l2) > 0
-    return bool(is_penalised and progress(solve.search.run).status == CONVERGED)
-
-
-@portable
-def carry_over(start: Start, l2: Array) -> Start:
-    """The same data and null model with another penalty."""
-    model = with_penalty(start.model, l2)
-    fault, column = inspect(model.shape, model.l2, start.null)
-    return Start(model, start.null, start.first_thresholds, fault, column)
-
-
 @inlined
-def _place(l2: Array) -> float:
+def _log_size(l2: Array) -> float:
     total = 0.0
     for j in range(l2.size):
         total += l2[j]
@@ -73,57 +40,104 @@ def _place(l2: Array) -> float:
 
 
 @kernel
-def _extend(trail: Trail, l2: Array, x: Array) -> None:
+def _extend(work: Workspace, l2: Array) -> None:
+    """Add the best point, which is the solution for `l2`."""
+    trail = work.trail
+    if trail.log_sizes.size == 0:
+        trail.points = empty((_ORDER, work.run.x.size), work.memory)
+        trail.log_sizes = empty(_ORDER, work.memory)
+        for i in range(_ORDER):
+            trail.log_sizes[i] = math.nan
     for i in range(_ORDER - 1, 0, -1):
-        trail.places[i] = trail.places[i - 1]
+        trail.log_sizes[i] = trail.log_sizes[i - 1]
         copy(trail.points[i - 1], trail.points[i])
-    trail.places[0] = _place(l2)
-    copy(x, trail.points[0])
+    trail.log_sizes[0] = _log_size(l2)
+    copy(work.run.best_x, trail.points[0])
 
 
 @kernel
 def _extrapolate(trail: Trail, l2: Array, x: Array) -> bool:
     """Lagrange's polynomial through the solutions that lead steadily to `l2`, if there are two."""
-    places, place, count = trail.places, _place(l2), 1
-    step = place - places[0]
-    while count < _ORDER and 0.0 < step / (places[count - 1] - places[count]) <= _LONGEST:
-        step, count = places[count - 1] - places[count], count + 1
+    nodes, node, count = trail.log_sizes, _log_size(l2), 1
+    step = node - nodes[0]
+    while count < _ORDER and 0.0 < step / (nodes[count - 1] - nodes[count]) <= _LONGEST:
+        step, count = nodes[count - 1] - nodes[count], count + 1
     fill(x, 0.0)
     for i in range(count):
         weight = 1.0
         for j in range(count):
-            weight *= 1.0 if j == i else (place - places[j]) / (places[i] - places[j])
+            weight *= 1.0 if j == i else (node - nodes[j]) / (nodes[i] - nodes[j])
         add_multiple(x, weight, trail.points[i], x)
     return count > 1
 
 
-@portable
-def follow(start: Start, settings: Settings, earlier: Solve, trail: Trail) -> Solve:
-    """Begin where the trail points, or else, in no pass, where the `earlier` solve ended."""
-    model, old, old_plan = start.model, earlier.search.run, plan(earlier.search)
-    solve = new_solve(start, settings, int(old_plan.solves) - 1)
-    search, run, slot = solve.search, solve.search.run, int(points(old).best_slot)
-    totals, change = zeros(model.totals.shape), empty(model.l2.size)
-    for k in range(model.shape.outputs):
-        totals[k, VALUE] = earlier.search.outputs[slot, k]
-    add_multiple(model.l2, -1.0, earlier.model.l2, change)
-    copy(old.best_gradient, run.work)
-    add_penalty(change, old.best_x, old.best_x, run.work, totals)
+@glue
+def _starts_ahead(work: Workspace, slot: int) -> bool:
+    """Where the trail points, if that is lower than the newest point, whose totals are at hand."""
+    run, model = work.run, work.model
+    x, gradient = empty(run.x.size, work.scratch), empty(run.x.size, work.scratch)
+    if not _extrapolate(work.trail, model.penalty.l2, x):
+        return False
+    totals = empty(model.totals.shape, work.scratch)
+    new = NO_SLOT if work.plan.quadratic else 1 - slot
+    evaluate(model.data, x, NO_SLOT, new, (gradient, totals))
+    add_penalty(model.penalty, model.shape, x, x, (gradient, totals))
+    if not whole_value(work, x, totals) < whole_value(work, run.x, model.totals):
+        count_evaluation(run)
+        return False
+    copy(x, run.x)
+    copy(gradient, run.gradient)
+    note_pass(work)
+    observe_first(work, 1 - slot, totals)
+    return True
 
-    _extend(trail, earlier.model.l2, old.best_x)
-    in_one_step = old_plan.quadratic and old_plan.all_rows
-    extrapolated = not in_one_step and _extrapolate(trail, model.l2, run.x)
-    if extrapolated:
-        measure(model, run.x, run.x, (NO_SLOT, 1 - slot), run.gradient)
-    if extrapolated and is_lower(model.totals, totals):
-        slot, totals = 1 - slot, model.totals
-    else:
-        if extrapolated:
-            count_evaluation(run)
-        copy(old.best_x, run.x)
-        copy(run.work, run.gradient)
-    use_slot(run, slot)
-    first_look(search, totals)
-    metrics = refactor(model, search, solve.metrics, earlier.search, earlier.metrics)
-    inherit_age(search, earlier.search)
-    return Solve(model, search, metrics)
+
+@kernel
+def _takes_new_l2(work: Workspace, change: Array) -> bool:
+    """Bring the norm, the diagonal and the newest point up to date. False if it is too small."""
+    model, x = work.model, work.run.x
+    if inspect(work)[0] >= UNDERFLOW:
+        return False
+    refer_to_null(work)
+    if len(work.thresholds.each):
+        rescale_norm(work, model.parameter, work.null)
+    note_penalty(work)
+    reset_diagonal(work)
+    added = replaced(model.penalty, l2=change)
+    add_penalty(added, model.shape, x, x, (newest_gradient(work), model.totals))
+    work.sets.columns = work.sets.columns[:0]
+    return True
+
+
+@kernel
+def follows(work: Workspace, request: Request, i: int) -> bool:
+    """Begin solve number i where the last one ended, in no pass, or where the trail points.
+
+    False if it must begin afresh. Without a penalty the minimiser may not be unique, and must not
+    depend on the start.
+    """
+    run, p, l2, slot = work.run, work.plan, work.model.penalty.l2, points(work.run).best_slot
+    if progress(run).status != CONVERGED or p.minimum_norm:
+        return False
+    change, is_smooth = empty(l2.size, work.scratch), not is_constrained(work)
+    is_ahead = is_smooth and not (p.quadratic and p.kind != DIAGONAL and work.gram.all_rows)
+    if is_ahead:
+        _extend(work, l2)
+    copy(l2, change)
+    load_penalty(work, request, i)
+    add_multiple(l2, -1.0, change, change)
+    recall_best(work)
+    is_changed = length(change) > 0.0
+    if (is_smooth and length(l2) == 0.0) or (is_changed and not _takes_new_l2(work, change)):
+        return False
+    note_next_solve(work)
+    open_run(work)
+    work.sets.stays_whole = work.thresholds.settled = False
+    work.thresholds.rounds = work.thresholds.began = 0
+    if not (is_ahead and _starts_ahead(work, slot)):
+        observe_first(work, slot, work.model.totals)
+    if is_changed:
+        refactor(work)
+    elif p.kind != DIAGONAL:
+        use_factor(work, 0)
+    return True

@@ -1,63 +1,115 @@
-"""What happens between stretches of iterations: a driver calls `advance` until `has_ended`."""
+"""One solve, from its first point to its proof."""
 
 from __future__ import annotations
 
-from adaagm_fast._certificate.proof import awaits_verdict
-from adaagm_fast._certificate.verdict import judge
-from adaagm_fast._compile.allocation import empty
-from adaagm_fast._compile.jit import portable
-from adaagm_fast._compile.simd import Array
-from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, retreats, unsettle
-from adaagm_fast._linear.iterations import iterate
-from adaagm_fast._linear.yardstick import excuse_overflow, renews_yardstick
-from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import CONVERGED, MAX_ITER, RUNNING
+from adaagm_fast._certificate.proof import has_ended, is_overdue
+from adaagm_fast._certificate.termination import check, check_subproblem
+from adaagm_fast._compile.clock import is_late, seconds
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import mark_of, release
+from adaagm_fast._linear.huber_threshold import is_moving, move_threshold, retreats
+from adaagm_fast._linear.reduction import enters_row_space, leave_row_space, wants_reduction
+from adaagm_fast._linear.reference_scale import excuse_overflow, renews_reference_scale
+from adaagm_fast._linear.start import forget_subproblems
+from adaagm_fast._linear.watching import show
+from adaagm_fast._linear.working_set import enters_set, is_last_set, leave_set, may_use_set
+from adaagm_fast._method.epochs import interrupt, move
+from adaagm_fast._method.faces import stay_on_face
+from adaagm_fast._method.state import epoch, points, progress
+from adaagm_fast._method.status import CONVERGED, MAX_ITER, MAX_TIME, RUNNING
 from adaagm_fast._method.stopping import end_run
-from adaagm_fast._metrics.plan import KEEP
-from adaagm_fast._metrics.rebuild import Metrics, rebuild
-from adaagm_fast._model.model import Model, to_user, user_value
-from adaagm_fast._model.search import Search
+from adaagm_fast._metrics.inverse import apply_metric
+from adaagm_fast._metrics.plan import KEEP, is_used_up, wanted_metric
+from adaagm_fast._metrics.rebuild import drop_factor, rebuild, takes_proximal_newton_step
+from adaagm_fast._model.evaluation import measure_newest, take_in
+from adaagm_fast._model.metric import FACE
+from adaagm_fast._model.workspace import Workspace, face_of, is_constrained
 
 
-@portable
-def has_ended(search: Search) -> bool:
-    return not (progress(search.run).status == RUNNING or awaits_verdict(search))
+@inlined
+def _step(work: Workspace) -> None:
+    """One evaluation: of the method's next iterate, or of the point where it starts again."""
+    run, face = work.run, face_of(work)
+    move(run, apply_metric, work)
+    if len(face):
+        stay_on_face(run, work.norm, face)
+    measure_newest(work, points(run).old_slot)
+    take_in(work, work.model.totals)
+    work.plan.was_shortened |= epoch(run).backtracks > 1
 
 
-@portable
-def advance(
-    model: Model, search: Search, metrics: Metrics, until: float, deadline: float
-) -> Metrics:
-    """Do the next piece of work: iterations up to the time `until`, a metric, or a proof."""
-    status = progress(search.run).status
-    if status == RUNNING:
-        kind = iterate(model, search, metrics.active, until)
-        excuse_overflow(model, search)
-        if kind == KEEP or retreats(model, search):
-            return metrics
-        return rebuild(model, search, metrics, kind, deadline)
-    if is_moving(search) and status != MAX_ITER:
-        move_threshold(model, search)
-        return metrics
-    if status != MAX_ITER and renews_yardstick(model, search):
-        return metrics
-    judged = judge(model, search, metrics, deadline)
-    if progress(search.run).status == RUNNING:
-        unsettle(search)
-    elif progress(search.run).status == CONVERGED and is_moving(search):
-        end_run(search.run, MAX_ITER)
-    return judged
+@kernel
+def _changes_course(work: Workspace) -> bool:
+    """Between epochs: do one thing in place of the next, if that is better."""
+    if is_overdue(work):
+        end_run(work.run, CONVERGED)  # which only asks for a check
+    elif work.proof.is_borrowed:
+        return False
+    elif may_use_set(work) and enters_set(work):
+        solve(work.sets.subproblem)
+        leave_set(work)
+    elif wants_reduction(work) and enters_row_space(work):
+        solve(work.sets.subproblem)
+        leave_row_space(work)
+    else:
+        is_settled = epoch(work.run).backtracks == 0
+        if work.plan.kind == FACE and is_settled and is_used_up(work):
+            drop_factor(work)
+        kind = wanted_metric(work)
+        if kind == KEEP:
+            return work.plan.kind == FACE and is_settled and takes_proximal_newton_step(work)
+        if not (len(work.thresholds.each) and retreats(work)):
+            rebuild(work, kind)
+        elif is_constrained(work):
+            forget_subproblems(work)
+    return True
 
 
-@portable
-def user_point(model: Model, x: Array) -> tuple[Array, Array]:
-    """The coefficients, of shape (columns, outputs), and the intercepts."""
-    shape = model.shape
-    coefficients, intercepts = empty((shape.columns, shape.outputs)), empty(shape.outputs)
-    to_user(model.origin, x, coefficients, intercepts)
-    return coefficients, intercepts
+@kernel
+def _conclude(work: Workspace) -> None:
+    """The run has stopped. Move its threshold or its reference scale, or else check it."""
+    s, may_go_on = progress(work.run), progress(work.run).status != MAX_ITER
+    excuse_overflow(work)
+    if work.is_subproblem:
+        return check_subproblem(work, is_constrained(work) and is_last_set(work))
+    if may_go_on and is_moving(work):
+        move_threshold(work)
+    elif not (may_go_on and renews_reference_scale(work)):
+        check(work)
+        work.thresholds.settled &= s.status != RUNNING  # what it finds may change the residuals
+        if s.status == CONVERGED and work.proof.final and is_moving(work):
+            end_run(work.run, MAX_ITER)
+        return None
+    if epoch(work.run).waiting and is_constrained(work):
+        work.proof.is_borrowed = False
+        forget_subproblems(work)
+    return None
 
 
-@portable
-def best_value(model: Model, search: Search) -> float:
-    return user_value(model.origin, search.outputs[points(search.run).best_slot])
+@kernel
+def advance(work: Workspace) -> None:
+    """The next piece of work."""
+    mark = mark_of(work.scratch)
+    if progress(work.run).status != RUNNING:
+        _conclude(work)
+    elif not (epoch(work.run).restarting and _changes_course(work)):
+        _step(work)
+    release(work.scratch, mark)
+
+
+@kernel
+def solve(work: Workspace) -> None:
+    """Go on until the run has ended for good."""
+    run, late = work.run, False
+    while True:
+        if work.watcher and (has_ended(work) or seconds() >= work.show_at):
+            show(work)
+        if has_ended(work):
+            break
+        if not late and is_late(work.clock):
+            interrupt(run, work.norm)
+            late = True
+        advance(work)
+    if late and progress(run).status == MAX_ITER and not work.is_subproblem:
+        end_run(run, MAX_TIME)

@@ -1,194 +1,231 @@
-"""How a solve starts: the null model, the first metric and the first point."""
+"""How a solve starts: its workspace, the null model, the first metric and the first point."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
-from adaagm_fast._certificate.proof import blank_proof
-from adaagm_fast._certificate.verdict import first_target
-from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import Array, Floats
-from adaagm_fast._compile.vectors import copy, larger
+from adaagm_fast._certificate.proof import first_target, open_proof
+from adaagm_fast._compile.allocation import zeros
+from adaagm_fast._compile.clock import Clock
+from adaagm_fast._compile.jit import glue, kernel
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region, new_region
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    load,
+    magnitude,
+    part_of,
+    splat,
+    store,
+    total,
+    where,
+)
+from adaagm_fast._compile.structs import Table
+from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._compile.views import replaced
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
-from adaagm_fast._kernels.passes import survey
-from adaagm_fast._linear.huber_threshold import ROUGH, new_thresholds, robust_thresholds
-from adaagm_fast._linear.iterations import take_in
+from adaagm_fast._linear.huber_threshold import ROUGH, guess_thresholds
 from adaagm_fast._linear.null_model import (
     NULL_SLOT,
     OFF_CENTRE,
-    Null,
-    fill_norm,
+    UNDERFLOW,
+    fit_null,
     inspect,
-    null_value,
-    survey_null,
+    refer_to_null,
 )
-from adaagm_fast._losses.interface import ALL_OUTPUTS, FAR, NO_SLOT, VALUE, Point
-from adaagm_fast._losses.registry import couples_outputs, is_quadratic
+from adaagm_fast._losses.interface import NO_SLOT
+from adaagm_fast._losses.registry import couples_outputs
 from adaagm_fast._method.best_point import use_slot
-from adaagm_fast._method.optimality import Norm
-from adaagm_fast._method.parameters import Settings
-from adaagm_fast._method.state import Run, new_run, secants
+from adaagm_fast._method.faces import FACE_ROWS, clip
+from adaagm_fast._method.optimality import Norm, gradient_norm
+from adaagm_fast._method.state import renew_run
 from adaagm_fast._method.stopping import count_evaluation, set_target
-from adaagm_fast._metrics.diagonal import diagonal_metric, from_moments, softened
-from adaagm_fast._metrics.metric import DIAGONAL, no_sums
-from adaagm_fast._metrics.plan import blank_plan, draw_up, note_build, plan, secant_pairs
-from adaagm_fast._metrics.rebuild import Metrics
-from adaagm_fast._model.model import IN_MEMORY, Model, Shape, from_user, measure, remove_class_means
-from adaagm_fast._model.problem import AUTOMATIC, Origin
-from adaagm_fast._model.search import NULL_VALUE, OUTPUT_ROWS, REFERENCE, Search
+from adaagm_fast._metrics.diagonal import reset_diagonal
+from adaagm_fast._metrics.plan import draw_up, note_start, secant_pairs
+from adaagm_fast._metrics.rebuild import drop_factor
+from adaagm_fast._model.evaluation import measure_newest, note_pass, take_in, whole_value
+from adaagm_fast._model.model import from_user, remove_class_means
+from adaagm_fast._model.problem import AUTOMATIC, Problem, Request, centred_model, set_l2, set_limit
+from adaagm_fast._model.workspace import (
+    REFERENCE,
+    Workspace,
+    face_of,
+    is_constrained,
+    new_workspace,
+    newest_gradient,
+)
+from adaagm_fast._penalties.interface import L1, LOWER, UPPER
 
-
-class Start(NamedTuple):
-    """A model that is ready to solve, unless `inspect` found a `fault` in some `column`."""
-
-    model: Model
-    null: Null
-    first_thresholds: Array  # Huber's, if they are to be estimated; or else empty
-    fault: int
-    column: int
-
-
-class Solve(NamedTuple):
-    model: Model
-    search: Search
-    metrics: Metrics
-
-
-@portable
-def _guess_thresholds(model: Model) -> Floats:
-    x, moments = zeros(model.shape.outputs * model.l2.size), empty((0, model.l2.size))
-    survey(model.data, x, Point(NULL_SLOT, FAR, ALL_OUTPUTS), True, (x[:0], model.totals, moments))
-    wanted = robust_thresholds(model, NULL_SLOT)
-    for k in range(model.shape.outputs):
-        model.delta[k] = wanted[k] = wanted[k] if wanted[k] > 0.0 else 1.0
-    return wanted
-
-
-@portable
-def _recentred(model: Model) -> Model:
-    matrix = shift_full_columns(model.data.matrix, model.data.rows.weight)
-    data = new_data(matrix, model.data.rows, model.data.launcher)
-    return Model(data, model.shape, model.origin, model.l2, data.rows.delta, model.totals)
-
-
-@portable
-def prepare(model: Model) -> Start:
-    first_thresholds = _guess_thresholds(model) if model.delta[0] == AUTOMATIC else empty(0)
-    null = survey_null(model)
-    fault, column = inspect(model.shape, model.l2, null)
-    if fault == OFF_CENTRE and model.shape.access == IN_MEMORY:
-        model = _recentred(model)
-        null = survey_null(model)
-        fault, column = inspect(model.shape, model.l2, null)
-    return Start(model, null, first_thresholds, fault, column)
+_SCRATCH_SLAB = 12 * 1024  # bytes
+_LEAST_REFERENCE = 1e-3  # of the gradient at the feasible point nearest to the null model
 
 
 @kernel
-def _fill_identity(shape: Shape, origin: Origin, null: Null, paper: bool, metric: Array) -> None:
-    """The paper's metric, in the user's own variables; or else the one for the minimum norm."""
-    mean, scale, weight = metric[0], metric[1], null.moments[0, shape.columns]
-    for j in range(shape.columns):
-        scale[j] = 1.0
-        if shape.fit_intercept:
-            mean[j] = -origin.shift[j] if paper else null.moments[0, j] / weight
-    spread = 0.0
-    for j in range(shape.columns):
-        spread = larger(spread, null.moments[1, j])
-    scale[shape.columns] = 1.0 if paper else spread / weight
+def open_workspace(memory: Region, problem: Problem, request: Request, clock: Clock) -> Workspace:
+    """A change of face is a restart, and faces are chosen in a metric, so neither is optional."""
+    shape, s, is_smooth = problem.shape, request.settings, request.is_smooth
+    restart, precondition = s.restart or not is_smooth, s.precondition or not is_smooth
+    settings = replaced(s, restart=restart, precondition=precondition)
+    face = zeros((0 if is_smooth else FACE_ROWS, shape.outputs * shape.size), memory)
+    model = centred_model(problem, precondition, face, memory)
+    work = new_workspace(memory, model, settings, secant_pairs(shape, is_smooth))
+    work.scratch, work.clock = new_region(memory, _SCRATCH_SLAB), clock
+    work.watcher = request.watcher
+    if not is_smooth:
+        set_limit(request.lower, model, LOWER, -math.inf)
+        set_limit(request.upper, model, UPPER, math.inf)
+    return work
 
 
 @kernel
-def _note_null(null: Null, outputs: Array) -> None:
-    for k in range(len(null.totals)):
-        outputs[NULL_VALUE, k] = null_value(null, k)
+def load_penalty(work: Workspace, request: Request, i: int) -> None:
+    """That of solve number i."""
+    model, work.solve_number = work.model, i
+    set_l2(request.l2[i if len(request.l2) > 1 else 0], model.shape.columns, model.penalty.l2)
+    if not request.is_smooth:
+        set_limit(request.l1[i if len(request.l1) > 1 else 0], model, L1, 0.0)
 
 
-@portable
-def new_search(start: Start, run: Run, norm: Norm, tol: float) -> Search:
-    shape, thresholds = start.model.shape, new_thresholds(start.first_thresholds)
-    separating, outputs = zeros(shape.columns + 1), zeros((OUTPUT_ROWS, shape.outputs))
-    earlier_x, plan, proof = (
-        zeros(len(thresholds) * start.model.l2.size),
-        blank_plan(),
-        blank_proof(),
-    )
-    return Search(run, norm, tol, plan, proof, thresholds, earlier_x, separating, outputs)
-
-
-@portable
-def new_solve(start: Start, settings: Settings, solves: int) -> Solve:
-    model, null, shape, size = start.model, start.null, start.model.shape, start.model.l2.size
-    run = new_run(shape.outputs * size, settings, secant_pairs(shape), is_quadratic(shape.loss))
-    norm = Norm(empty((shape.outputs, size)), empty((shape.outputs, size)), shape.columns)
-    search = new_search(start, run, norm, settings.tol)
-    outputs, thresholds = search.outputs, search.thresholds
-    diagonal = from_moments(model, null.moments)
-    fill_norm(null, diagonal, norm, outputs[REFERENCE])
-    _note_null(null, outputs)
-    draw_up(search, shape, model.l2, diagonal, solves)
-    active = softened(model, diagonal, float(plan(search).data_share))
-    if plan(search).minimum_norm or not settings.precondition:
-        identity = zeros((2, size))
-        _fill_identity(shape, model.origin, null, not settings.precondition, identity)
-        active = diagonal_metric(identity[:1], identity[1:])
-    target = first_target(model, search)
-    set_target(run, larger(target, ROUGH) if len(thresholds) else target)
-    return Solve(model, search, Metrics(active, diagonal, diagonal, integer_zeros(0), no_sums()))
+@glue
+def _shift_full_columns(work: Workspace) -> None:
+    model, data = work.model, work.model.data
+    matrix = shift_full_columns(data.matrix, data.rows.weight)
+    shifted = new_data(matrix, data.rows, data.launcher, 0, work.memory)
+    work.model = replaced(model, data=shifted)
 
 
 @kernel
-def _tidy_start(shape: Shape, norm: Norm, x: Array) -> None:
+def prepare(work: Workspace) -> tuple[int, int]:
+    """Fit the null model. Returns what `inspect` finds."""
+    if work.model.parameter[0] == AUTOMATIC:
+        guess_thresholds(work)
+    fit_null(work, False)
+    fault, column = inspect(work)
+    if fault == OFF_CENTRE and work.model.shape.shows_entries:
+        _shift_full_columns(work)
+        fit_null(work, False)
+        fault, column = inspect(work)
+    if fault < UNDERFLOW:
+        refer_to_null(work)
+    return fault, column
+
+
+@kernel
+def open_run(work: Workspace) -> None:
+    """For a first point, of this problem or of the next."""
+    renew_run(work.run, work.settings, work.plan.quadratic and not is_constrained(work))
+    open_proof(work)
+    target = smaller(first_target(work), work.proof.target)
+    set_target(work.run, larger(target, ROUGH) if len(work.thresholds.each) else target)
+
+
+@inlined
+def observe_first(work: Workspace, slot: int, totals: Array) -> None:
+    """At `run.x`, whose predictions are in `slot`."""
+    use_slot(work.run, slot)
+    take_in(work, totals)
+    note_start(work)
+
+
+@kernel
+def _tidy(work: Workspace, x: Array) -> None:
     """Clear what no prediction depends on, so that the answer does not depend on the start."""
-    for k in range(shape.outputs):
-        for j in range(shape.columns + 1):
-            if norm.weight[k, j] == 0.0:
-                x[k * norm.weight.shape[1] + j] = 0.0
-    if couples_outputs(shape.loss):
+    shape, face = work.model.shape, face_of(work)
+    for j in range(0, x.size, WIDTH):
+        store(x, j, where(load(work.norm.weight, j) > 0.0, load(x, j), 0.0))
+    if len(face):
+        clip(work.norm, face[LOWER], face[UPPER], x)
+    elif couples_outputs(shape.loss):
         remove_class_means(x, shape.outputs)
 
 
 @kernel
-def is_lower(totals: Array, others: Array) -> bool:
-    excess = 0.0
-    for k in range(len(totals)):
-        excess += totals[k, VALUE] - others[k, VALUE]
-    return excess < 0.0
+def _leaves_null(work: Workspace) -> bool:
+    """Put the feasible point nearest to the null model in `run.x`. True if that is another."""
+    x, face, moved = work.run.x, face_of(work), splat(0.0)
+    copy(work.null.x, x)
+    if len(face):
+        clip(work.norm, face[LOWER], face[UPPER], x)
+    for j in range(0, x.size if len(face) else 0, WIDTH):
+        moved += magnitude(load(x, j) - load(work.null.x, j))
+    return total(moved) > 0.0
 
 
 @kernel
-def first_look(search: Search, totals: Array) -> None:
-    take_in(search, totals)
-    note_build(search, DIAGONAL, False, False)
+def _loosen_norm(work: Workspace) -> None:
+    """Bounds can hold every feasible point so far off that rounding dwarfs the null gradient."""
+    norm, size = work.norm, work.model.shape.size
+    for k in range(len(norm.weight)):
+        own = Norm(norm.weight[k : k + 1], norm.mean[k : k + 1], norm.intercept)
+        factor = _LEAST_REFERENCE * gradient_norm(own, part_of(newest_gradient(work), k, size))
+        if 1.0 < factor < math.inf:
+            for j in range(size):
+                norm.weight[k, j] /= factor
+            work.outputs[REFERENCE, k] *= factor
 
 
-@portable
-def begin(start: Start, settings: Settings, given: tuple[Array, Array], solves: int) -> Solve:
-    """Observe the first point: the coefficients and intercepts given, if any, or the null model.
+@kernel
+def _measure_default(work: Workspace) -> Table:
+    """The default start, as the newest point. Returns its totals."""
+    if _leaves_null(work):
+        use_slot(work.run, NULL_SLOT)
+        measure_newest(work, NO_SLOT)
+        return work.model.totals
+    copy(work.null.gradient, newest_gradient(work))
+    note_pass(work)
+    return work.null.totals
 
-    A start that is worse than the null model is dropped, except by the paper's own method.
-    `solves` counts those that may use this one's metric.
+
+@inlined
+def start_at_default(work: Workspace) -> None:
+    observe_first(work, NULL_SLOT, _measure_default(work))
+
+
+@kernel
+def _starts_at_given(work: Workspace, x0: Array, intercepts: Array, default_value: float) -> bool:
+    run = work.run
+    from_user(work.model.origin, work.model.shape, x0, intercepts, run.x)
+    if work.settings.precondition:
+        _tidy(work, run.x)
+    use_slot(run, 1 - NULL_SLOT)
+    measure_newest(work, NO_SLOT)
+    value = whole_value(work, run.x, work.model.totals)
+    if math.isnan(default_value) or value < default_value:
+        observe_first(work, 1 - NULL_SLOT, work.model.totals)
+        return True
+    count_evaluation(run)
+    return False
+
+
+@kernel
+def begin(work: Workspace, x0: Array, intercepts: Array, solves: int) -> None:
+    """Observe the first point: the one given, if any, or the feasible one nearest the null model.
+
+    A worse start than that is dropped, except by the paper's own method. `solves` counts those
+    that may use this one's metric.
     """
-    solve, model, null = new_solve(start, settings, solves), start.model, start.null
-    coefficients, intercepts = given
-    search, run, shape = solve.search, solve.search.run, model.shape
-    is_binding = not settings.precondition or (settings.max_iter == 0 and intercepts.size > 0)
-    if is_binding and intercepts.size == 0:
-        coefficients, intercepts = zeros((shape.columns, shape.outputs)), zeros(shape.outputs)
-    if is_binding or (intercepts.size and not plan(search).minimum_norm):
-        from_user(model.origin, coefficients, intercepts, run.x)
-        if settings.precondition:
-            _tidy_start(shape, search.norm, run.x)
-        measure(model, run.x, run.x, (NO_SLOT, 1 - NULL_SLOT), run.gradient)
-        if is_binding or is_lower(model.totals, null.totals):
-            use_slot(run, 1 - NULL_SLOT)
-            first_look(search, model.totals)
-            return solve
-        count_evaluation(run)
-    copy(null.x, run.x)
-    copy(null.gradient, run.gradient)
-    if is_quadratic(shape.loss) and not secants(run).quadratic:  # it will want the predictions
-        measure(model, run.x, run.x, (NO_SLOT, NULL_SLOT), run.work)
-    first_look(search, null.totals)
-    return solve
+    draw_up(work, solves)
+    reset_diagonal(work)
+    work.proof.target = math.inf
+    open_run(work)
+    totals, settings = _measure_default(work), work.settings
+    if work.plan.quadratic and is_constrained(work):
+        _loosen_norm(work)
+    is_binding = not settings.precondition or (settings.max_iter == 0 and x0.size > 0)
+    if is_binding or (x0.size and not work.plan.minimum_norm):
+        value = whole_value(work, work.run.x, totals)
+        value = math.nan if is_binding else value if value == value else math.inf
+        if _starts_at_given(work, x0, intercepts, value):
+            return
+        totals = _measure_default(work)
+    observe_first(work, NULL_SLOT, totals)
+
+
+@glue
+def forget_subproblems(work: Workspace) -> None:
+    """On faces, after the function or its norm has changed."""
+    work.sets.columns, work.sets.stays_whole = work.sets.columns[:0], False
+    drop_factor(work)
+    reset_diagonal(work)

@@ -48,7 +48,7 @@ def _prepare(rows: Rows) -> None:
 def _evaluate(rows: Rows, block: Block, old: int) -> None:
     tails, lesser = block.spare[0], block.spare[1]
     log_odds, entropies = rows.target[_LOG_ODDS], rows.target[_ENTROPY]
-    value = slope_sum = rising = falling = splat(0.0)
+    value = derivative_sum = rising = falling = splat(0.0)
     for i in range(0, block.count, WIDTH):
         odds = exp(0.0 - magnitude(load(block.z, i)))
         store(tails, i, log1p(odds))
@@ -59,8 +59,8 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
         z, p = load(block.z, i), load(lesser, i)
         up = weighted(weight, (1.0 - y) * where(z > 0.0, 1.0 - p, p))
         down = weighted(weight, y * where(z > 0.0, p, 1.0 - p))
-        store(block.slope, i, up - down)
-        slope_sum += up - down
+        store(block.derivative, i, up - down)
+        derivative_sum += up - down
         rising += up
         falling += down
         # The loss is the divergence from the share's own log-odds, so near them the series serves.
@@ -68,7 +68,7 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
         direct = where(z > 0.0, 1.0 - y, 0.0 - y) * z + load(tails, i) - load(entropies, row)
         near = magnitude(change) < logistic.SERIES_RANGE
         value += weighted(weight, where(near, logistic.divergence_series(y, change), direct))
-    add_sums(block.sums, 0, value, logistic.divergences(rows, block, old), slope_sum)
+    add_sums(block.sums, 0, value, logistic.divergences(rows, block, old), derivative_sum)
     block.sums[0, RISING] += total(rising)
     block.sums[0, FALLING] += total(falling)
 
@@ -79,7 +79,7 @@ def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
         z = load(rows.predictions[point.slot], block.start + i)
         y = load(rows.target, block.start + i)
         wrong = where(z > 0.0, 1.0 - y, y)
-        store(block.slope, i, logistic.second_derivative(z, wrong, point.purpose))
+        store(block.derivative, i, logistic.second_derivative(z, wrong, point.purpose))
 
 
 @kernel

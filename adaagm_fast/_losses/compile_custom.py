@@ -10,8 +10,7 @@ import inspect
 from typing import Any
 
 import numba
-from numba import types
-from numba.core.errors import NumbaError
+from numba import NumbaError, types
 from numba.extending import is_jitted
 
 from adaagm_fast._compile.loader import jit_enabled
@@ -32,13 +31,13 @@ def is_loss(loss: Any) -> bool:
 
 def _through_interpreter(loss: Any) -> Any:
     def as_floats(z: float, target: float) -> tuple[float, float]:
-        value, slope = loss(z, target)
-        return float(value), float(slope)
+        value, derivative = loss(z, target)
+        return float(value), float(derivative)
 
     def interpreted(z: float, target: float) -> tuple[float, float]:
-        with numba.objmode(value="float64", slope="float64"):
-            value, slope = as_floats(z, target)
-        return value, slope
+        with numba.objmode(value="float64", derivative="float64"):
+            value, derivative = as_floats(z, target)
+        return value, derivative
 
     return numba.njit(interpreted)
 
@@ -63,12 +62,12 @@ def compile_loss(loss: Any) -> tuple[Any, int]:
 
     @numba.njit(nogil=True, **OPTIONS)
     def over_block(
-        z: Array, target: Array, start: int, count: int, values: Array, slopes: Array
+        z: Array, target: Array, start: int, count: int, values: Array, derivatives: Array
     ) -> bool:
         for i in range(count):
-            value, slope = loss(at(z, i), at(target, start + i))
+            value, derivative = loss(at(z, i), at(target, start + i))
             put(values, i, float(value))
-            put(slopes, i, float(slope))
+            put(derivatives, i, float(derivative))
         return True
 
     over_block.compile(_ARGUMENTS)

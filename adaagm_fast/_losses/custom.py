@@ -1,4 +1,4 @@
-"""A user's loss, known by its values and slopes alone."""
+"""A user's loss, known by its values and derivatives alone."""
 
 from __future__ import annotations
 
@@ -32,50 +32,49 @@ from adaagm_fast._losses.interface import (
     weights,
 )
 
-# The divergence comes from the slopes once it is this small a part of the values.
+# The divergence comes from the derivatives once it is this small a part of the values.
 _CANCELLATION = 1e-8
-_DIFFERENCE = 1e-4  # slopes are differenced over this part of the size of the prediction
+_DIFFERENCE = 1e-4  # derivatives are differenced over this part of the size of the prediction
 # The loss may be flat in places, so a metric gives every row this part of its block's mean.
 _LEAST_SHARE = 1e-6
-_REACH = 4.0  # times the dual step: how far off a slope is taken to vouch for the moved one
-# A slope that shrinks to this part of itself and never turns is that of an endless fall. One that
-# vanishes sooner has met a flat stretch.
+_REACH = 4.0  # times the dual step: how far off a derivative is taken to vouch for the moved one
+# A derivative that shrinks to this part of itself and never turns is that of an endless fall. One
+# that vanishes sooner has met a flat stretch.
 _FADED = 1e-6
 
 
 @inlined
-def _call(rows: Rows, block: Block, z: Array, values: Array, slopes: Array) -> None:
-    call_address(rows.custom, (z, rows.target, block.start, block.count, values, slopes))
+def _call(rows: Rows, block: Block, z: Array, values: Array, derivatives: Array) -> None:
+    call_address(rows.custom, (z, rows.target, block.start, block.count, values, derivatives))
 
 
 @kernel
 def _evaluate(rows: Rows, block: Block, old: int) -> None:
-    values, old_z, old_values, old_slopes = (
-        block.spare[0], block.spare[1], block.spare[2], block.spare[3]
-    )  # fmt: skip
-    _call(rows, block, block.z[0], values, block.slope[0])
+    values, old_z = block.spare[0], block.spare[1]
+    old_values, old_derivatives = block.spare[2], block.spare[3]
+    _call(rows, block, block.z[0], values, block.derivative[0])
     if old != NO_SLOT:
         for i in range(0, block.count, WIDTH):
             store(old_z, i, load(rows.predictions[old], block.start + i))
-        _call(rows, block, old_z, old_values, old_slopes)
-    value = bregman = slope_sum = splat(0.0)
+        _call(rows, block, old_z, old_values, old_derivatives)
+    value = bregman = derivative_sum = splat(0.0)
     for i in range(0, block.count, WIDTH):
         weight = weights(rows, block.start + i, block.count - i)
-        new, slope = load(values, i), load(block.slope, i)
-        store(block.slope, i, weighted(weight, slope))
-        slope_sum += weighted(weight, slope)
+        new, derivative = load(values, i), load(block.derivative, i)
+        store(block.derivative, i, weighted(weight, derivative))
+        derivative_sum += weighted(weight, derivative)
         value += weighted(weight, new)
         if old != NO_SLOT:
             change = load(old_z, i) - load(block.z, i)
-            direct = load(old_values, i) - new - slope * change
-            trapezoid = 0.5 * (load(old_slopes, i) - slope) * change
+            direct = load(old_values, i) - new - derivative * change
+            trapezoid = 0.5 * (load(old_derivatives, i) - derivative) * change
             cancelled = magnitude(direct) < _CANCELLATION * magnitude(new)
             bregman += weighted(weight, where(cancelled, trapezoid, direct))
-    add_sums(block.sums, 0, value, bregman, slope_sum)
+    add_sums(block.sums, 0, value, bregman, derivative_sum)
 
 
 @kernel
-def _slopes_at(rows: Rows, block: Block, z: Array, out: Array) -> None:
+def _derivatives_at(rows: Rows, block: Block, z: Array, out: Array) -> None:
     _call(rows, block, z, block.spare[1], out)
 
 
@@ -86,13 +85,13 @@ def _stencil(z: Lanes) -> Lanes:
 
 @kernel
 def _difference(rows: Rows, block: Block, slot: int, ends: tuple[float, float], out: Array) -> None:
-    """The slopes' rate of change between these two multiples of the stencil."""
+    """The derivatives' rate of change between these two multiples of the stencil."""
     z, shifted, low = rows.predictions[slot], block.spare[0], block.spare[2]
     for side in range(2):
         for i in range(0, block.count, WIDTH):
             centre = load(z, block.start + i)
             store(shifted, i, centre + ends[side] * _stencil(centre))
-        _slopes_at(rows, block, shifted, out if side else low)
+        _derivatives_at(rows, block, shifted, out if side else low)
     for i in range(0, block.count, WIDTH):
         second = (load(out, i) - load(low, i)) / _stencil(load(z, block.start + i))
         store(out, i, where(second > 0.0, where(second < 1e300, second, 0.0), 0.0))
@@ -100,9 +99,9 @@ def _difference(rows: Rows, block: Block, slot: int, ends: tuple[float, float], 
 
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
-    out, other = block.slope[0], block.spare[3]
+    out, other = block.derivative[0], block.spare[3]
     if point.purpose == DUAL:
-        # The lesser of the two sides, as a slope may be unable to move to one of them.
+        # The lesser of the two sides, as a derivative may be unable to move to one of them.
         _difference(rows, block, point.slot, (-1.0, 0.0), out)
         _difference(rows, block, point.slot, (0.0, 1.0), other)
         for i in range(0, block.count, WIDTH):
@@ -122,20 +121,20 @@ def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
 
 @kernel
 def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
-    """If the slope at a distance h has moved further, convexity bounds the gap by move * h."""
+    """If the derivative at a distance h has moved further, convexity bounds the gap by move * h."""
     z, shifted, here, there = rows.predictions[slot], block.spare[0], block.spare[2], block.spare[3]
     for i in range(0, block.count, WIDTH):
         store(shifted, i, load(z, block.start + i))
-    _slopes_at(rows, block, shifted, here)
+    _derivatives_at(rows, block, shifted, here)
     for i in range(0, block.count, WIDTH):
-        centre, move = load(shifted, i), load(block.slope, i)
-        # No nearer than this, or the slopes' rounding would decide.
+        centre, move = load(shifted, i), load(block.derivative, i)
+        # No nearer than this, or the derivatives' rounding would decide.
         reach = _REACH * magnitude(load(block.z, i)) + _DIFFERENCE * _stencil(centre)
         store(shifted, i, centre - where(move > 0.0, reach, where(move < 0.0, 0.0 - reach, 0.0)))
-    _slopes_at(rows, block, shifted, there)
+    _derivatives_at(rows, block, shifted, there)
     terms = splat(0.0)
     for i in range(0, block.count, WIDTH):
-        row, move = block.start + i, load(block.slope, i)
+        row, move = block.start + i, load(block.derivative, i)
         drop = weights(rows, row, block.count - i) * (load(here, i) - load(there, i))
         term = where(drop / move > 1.5, move * (load(z, row) - load(shifted, i)), math.inf)
         terms += where(magnitude(move) > 0.0, term, 0.0)
@@ -144,18 +143,18 @@ def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
 
 @kernel
 def _gains(rows: Rows, block: Block) -> None:
-    """Follow each row's slope downhill from 0, in ever longer strides."""
-    probe, first, slopes, last = block.spare[0], block.spare[2], block.spare[3], block.spare[4]
+    """Follow each row's derivative downhill from 0, in ever longer strides."""
+    probe, first, derivatives, last = block.spare[0], block.spare[2], block.spare[3], block.spare[4]
     fill(probe, 0.0)
-    _slopes_at(rows, block, probe, first)
+    _derivatives_at(rows, block, probe, first)
     fill(last, 1.0)
     distance = 2.0**-4
     while distance < 1e12:
         for i in range(0, block.count, WIDTH):
             store(probe, i, where(load(first, i) < 0.0, distance, -distance))
-        _slopes_at(rows, block, probe, slopes)
+        _derivatives_at(rows, block, probe, derivatives)
         for i in range(0, block.count, WIDTH):
-            part, earlier = load(slopes, i) / load(first, i), load(last, i)
+            part, earlier = load(derivatives, i) / load(first, i), load(last, i)
             store(last, i, where(earlier > 0.0, where(magnitude(part) > 0.0, part, earlier), -1.0))
         distance *= 2.0
     for i in range(0, block.count, WIDTH):

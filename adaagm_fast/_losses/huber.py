@@ -31,31 +31,33 @@ def _clip(x: Lanes, limit: float) -> Lanes:
 @kernel
 def _evaluate(rows: Rows, block: Block, old: int) -> None:
     for k in range(len(block.z)):
-        z, target, slopes, delta = block.z[k], rows.target[k], block.slope[k], rows.delta[k]
+        z, target, derivatives = block.z[k], rows.target[k], block.derivative[k]
+        delta = rows.parameter[k]
         earlier = old * rows.target.size + k * target.size
-        value = bregman = slope_sum = splat(0.0)
+        value = bregman = derivative_sum = splat(0.0)
         for i in range(0, block.count, WIDTH):
             row = block.start + i
             weight, y = weights(rows, row, block.count - i), load(target, row)
             residual = load(z, i) - y
-            slope = _clip(residual, delta)
-            pull = weighted(weight, slope)
-            store(slopes, i, pull)
-            slope_sum += pull
-            value += where(weight > 0.0, pull * (residual - 0.5 * slope), 0.0)
+            derivative = _clip(residual, delta)
+            contribution = weighted(weight, derivative)
+            store(derivatives, i, contribution)
+            derivative_sum += contribution
+            value += where(weight > 0.0, contribution * (residual - 0.5 * derivative), 0.0)
             if old != NO_SLOT:
                 old_residual = load(rows.predictions, earlier + row) - y
-                old_slope = _clip(old_residual, delta)
-                divergence = (old_slope - slope) * (old_residual - 0.5 * (old_slope + slope))
+                old_derivative = _clip(old_residual, delta)
+                mean = 0.5 * (old_derivative + derivative)
+                divergence = (old_derivative - derivative) * (old_residual - mean)
                 bregman += weighted(weight, divergence)
-        add_sums(block.sums, k, value, bregman, slope_sum)
+        add_sums(block.sums, k, value, bregman, derivative_sum)
 
 
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
-    z, target, out = rows.predictions[point.slot, k], rows.target[k], block.slope[k]
-    delta, share = at(rows.delta, k), bounding_share(point.purpose)
-    # The nearer a slope is to its limit, the less of the dual move it takes.
+    z, target, out = rows.predictions[point.slot, k], rows.target[k], block.derivative[k]
+    delta, share = at(rows.parameter, k), bounding_share(point.purpose)
+    # The nearer a derivative is to its limit, the less of the dual move it takes.
     taper = (1.0 - share) / delta if point.purpose == DUAL else 0.0
     for i in range(0, block.count, WIDTH):
         distance = magnitude(load(z, block.start + i) - load(target, block.start + i))
@@ -64,15 +66,16 @@ def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
 
 @kernel
 def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
-    """A slope may pass `delta`: shrinking all the slopes by the OVERSHOOT brings it back."""
-    z, target, delta = rows.predictions[slot, k], rows.target[k], at(rows.delta, k)
+    """A derivative may pass `delta`: shrinking them all by the OVERSHOOT brings it back."""
+    z, target, delta = rows.predictions[slot, k], rows.target[k], at(rows.parameter, k)
     terms = overshoot = splat(0.0)
     for i in range(0, block.count, WIDTH):
-        row, weighted_move = block.start + i, load(block.slope[k], i)
+        row, weighted_move = block.start + i, load(block.derivative[k], i)
         moved, residual = magnitude(weighted_move) > 0.0, load(z, row) - load(target, row)
-        slope, move = _clip(residual, delta), weighted_move / weights(rows, row, block.count - i)
-        terms += where(moved, weighted_move * (0.5 * move + (residual - slope)), 0.0)
-        past = where(moved, magnitude(slope - move) / delta - 1.0, 0.0)
+        derivative = _clip(residual, delta)
+        move = weighted_move / weights(rows, row, block.count - i)
+        terms += where(moved, weighted_move * (0.5 * move + (residual - derivative)), 0.0)
+        past = where(moved, magnitude(derivative - move) / delta - 1.0, 0.0)
         overshoot += where(past > 0.0, past * past, 0.0)
     block.sums[0, VALUE] += total(terms)
     block.sums[0, OVERSHOOT] += total(overshoot)

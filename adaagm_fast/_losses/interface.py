@@ -20,6 +20,7 @@ from adaagm_fast._compile.simd import (
     total,
     where,
 )
+from adaagm_fast._compile.structs import Cube, Table, Vector
 
 # What a loss's targets are: numbers that it subtracts from the predictions, so that they may be
 # shifted and rescaled; other numbers; two labels, as -1 and 1; the numbers of classes; counts
@@ -30,10 +31,10 @@ RESIDUALS, NUMBERS, SIGNS, CLASSES, AMOUNTS, SHARES = range(6)
 # SHARP is a metric that gives linear stretches next to nothing, as the Hessian does.
 FAR, NEAR, DUAL, PINNED, SHARP = range(5)
 NO_SLOT = ALL_OUTPUTS = NONE_BAD = -1
-# The columns of `sums`: of the losses, the divergences, the slopes, their sizes and the curvatures;
-# of the squared parts by which moved slopes pass their limit; and, for AMOUNTS and SHARES, of the
-# two positive terms whose difference is the slope.
-VALUE, BREGMAN, SLOPE, PULL, CURVATURE, OVERSHOOT, RISING, FALLING = range(8)
+# The columns of `sums`: of the losses, the divergences, the derivatives, their sizes and the
+# curvatures; of the squared parts by which moved derivatives pass their limit; and, for AMOUNTS and
+# SHARES, of the two positive terms whose difference is the derivative.
+VALUE, BREGMAN, DERIVATIVE, MAGNITUDE, CURVATURE, OVERSHOOT, RISING, FALLING = range(8)
 SPARE_ROWS = 5  # the scratch rows that a loss may use. `evaluate` leaves the last alone
 _ENDLESS_STEP = 35.0  # for an intercept without a best value: it leaves only rounding to gain
 
@@ -42,12 +43,12 @@ class Rows(NamedTuple):
     """All that belongs to the rows. The last axes are padded with zeros to whole SIMD lanes."""
 
     loss: int
-    delta: Array  # (outputs,): Huber's thresholds or Tweedie's power; otherwise infinite
+    parameter: Vector  # (outputs,): Huber's thresholds or Tweedie's power; otherwise infinite
     custom: int  # the address of a user's loss, as made by compile_custom.py
-    target: Array  # (outputs, rows), or for classes (1, rows); then any that the loss derives
-    weight: Array  # (rows,), or empty for ones
-    offset: Array  # (outputs, rows), or empty for zeros
-    predictions: Array  # (slots, outputs, rows): earlier predictions, offsets included
+    target: Table  # (outputs, rows), or for classes (1, rows); then any that the loss derives
+    weight: Vector  # (rows,), or empty for ones
+    offset: Table  # (outputs, rows), or empty for zeros
+    predictions: Cube  # (slots, outputs, rows): earlier predictions, offsets included
 
 
 class Block(NamedTuple):
@@ -56,7 +57,7 @@ class Block(NamedTuple):
     start: int
     count: int  # type: ignore[assignment]
     z: Array  # (outputs, block): the predictions
-    slope: Array  # (outputs, block)
+    derivative: Array  # (outputs, block)
     spare: Array  # (SPARE_ROWS, block)
     sums: Array  # (outputs, WIDTH): running totals
 
@@ -74,10 +75,10 @@ def weighted(weight: Lanes, quantity: Lanes) -> Lanes:
 
 
 @inlined
-def add_sums(sums: Array, output: int, value: Lanes, bregman: Lanes, slope: Lanes) -> None:
+def add_sums(sums: Array, output: int, value: Lanes, bregman: Lanes, derivative: Lanes) -> None:
     sums[output, VALUE] += total(value)
     sums[output, BREGMAN] += total(bregman)
-    sums[output, SLOPE] += total(slope)
+    sums[output, DERIVATIVE] += total(derivative)
 
 
 class Point(NamedTuple):
@@ -105,7 +106,7 @@ def _no_gains(rows: Rows, block: Block) -> None:
 
 @kernel
 def _newton_step(sums: Array, outputs: int) -> float:
-    return -sums[SLOPE] / sums[CURVATURE]
+    return -sums[DERIVATIVE] / sums[CURVATURE]
 
 
 @kernel
@@ -139,16 +140,16 @@ class Loss(NamedTuple):
     """A loss is these few facts and kernels.
 
     `evaluate(rows, block, old)`
-        From the predictions in `block.z`, put the weighted slopes in `block.slope`, and `add_sums`.
+        From the predictions in `block.z`, fill `block.derivative`, weighted, and `add_sums`.
         The Bregman divergence l(old) - l(new) - l'(new) (old - new) is from slot `old`, if there
         is one. It is the denominator of the paper's L_k, and must be free of cancellation.
     `curvature(rows, block, point, k)`
-        Put output k's unweighted second derivatives in `block.slope[k]`. A loss of CLASSES puts
-        every class's probability there.
+        Put output k's unweighted second derivatives in `block.derivative[k]`. A loss of CLASSES
+        puts every class's probability there.
     `dual_term(rows, block, slot, k)`
-        The weighted slopes at `slot` are lowered by `block.slope[k]`, which is the weighted DUAL
+        The weighted derivatives at `slot` are lowered by `block.derivative[k]`: the weighted DUAL
         curvature times `block.z[k]`. Add a bound on the rows' Fenchel-Young gaps to the first row
-        of `block.sums`. Add infinity unless the new slopes are well inside the conjugate's domain.
+        of `block.sums`, or infinity unless they stay well inside the conjugate's domain.
     `gains(rows, block)`
         Turn each move in `block.z` into its part along the way in which the row's loss falls for
         ever. Where there is no such way, any move is a loss.

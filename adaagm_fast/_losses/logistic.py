@@ -21,11 +21,11 @@ from adaagm_fast._compile.simd import (
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._losses.elementary import exp, log1p
 from adaagm_fast._losses.interface import (
+    DERIVATIVE,
     DUAL,
+    MAGNITUDE,
     NO_SLOT,
-    PULL,
     SIGNS,
-    SLOPE,
     VALUE,
     Block,
     Loss,
@@ -44,7 +44,7 @@ SERIES_RANGE = 1 / 16
 # curvature would ask for a step of over 1e13.
 _LINEAR_TAIL = 30.0
 _LOG_RANGE = 750.0  # no two probabilities in float64 differ by more, in their logarithms
-_LEAST_PULL = 1e-15  # the part of all slopes that a class's own can be told from
+_LEAST_SHARE = 1e-15  # the part of all derivatives that a class's own can be told from
 
 
 @inlined
@@ -54,7 +54,7 @@ def _positive_part(x: Lanes) -> Lanes:
 
 @inlined
 def divergence_series(p: Lanes, change: Lanes) -> Lanes:
-    """The divergence of log(1 + exp(z)) where its slope is p, from the Bernoulli cumulants."""
+    """The divergence of log(1 + exp(z)) where its derivative is p, from the Bernoulli cumulants."""
     v, skew = p * (1.0 - p), 1.0 - 2.0 * p
     series = skew * (1.0 + v * (360.0 * v - 60.0)) * (1 / 5040)
     series = series * change + (1.0 + v * (120.0 * v - 30.0)) * (1 / 720)
@@ -86,7 +86,7 @@ def divergences(rows: Rows, block: Block, old: int) -> Lanes:
 def _evaluate(rows: Rows, block: Block, old: int) -> None:
     # Three short loops, not one long one: the CPU then overlaps many rows' chains of latencies.
     tails, lesser = block.spare[0], block.spare[1]
-    value = slope_sum = splat(0.0)
+    value = derivative_sum = splat(0.0)
     for i in range(0, block.count, WIDTH):
         store(tails, i, exp(0.0 - magnitude(load(block.z, i))))
     for i in range(0, block.count, WIDTH):
@@ -94,13 +94,13 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
         weight, against = weights(rows, row, block.count - i), 0.0 - load(rows.target, row)
         error, odds = against * load(block.z, i), load(tails, i)
         greater, tail = 1.0 / (1.0 + odds), log1p(odds)
-        pull = weighted(weight, against * where(error > 0.0, greater, odds * greater))
-        store(block.slope, i, pull)
+        contribution = weighted(weight, against * where(error > 0.0, greater, odds * greater))
+        store(block.derivative, i, contribution)
         store(tails, i, tail)
         store(lesser, i, odds * greater)
-        slope_sum += pull
+        derivative_sum += contribution
         value += weighted(weight, _positive_part(error) + tail)
-    add_sums(block.sums, 0, value, divergences(rows, block, old), slope_sum)
+    add_sums(block.sums, 0, value, divergences(rows, block, old), derivative_sum)
 
 
 @inlined
@@ -119,7 +119,7 @@ def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
     for i in range(0, block.count, WIDTH):
         z = load(rows.predictions[point.slot], block.start + i)
         wrong = where(load(rows.target, block.start + i) * z < 0.0, 1.0, 0.0)
-        store(block.slope, i, second_derivative(z, wrong, point.purpose))
+        store(block.derivative, i, second_derivative(z, wrong, point.purpose))
 
 
 @inlined
@@ -138,7 +138,7 @@ def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
         odds = exp(0.0 - magnitude(z))
         # A probability loses this part of itself: the step times the other label's probability.
         other = where(z * step > 0.0, odds, 1.0) / (1.0 + odds)
-        terms += entropy_term(load(block.slope, i), step, other * magnitude(step))
+        terms += entropy_term(load(block.derivative, i), step, other * magnitude(step))
     block.sums[0, VALUE] += total(terms)
 
 
@@ -150,9 +150,10 @@ def _gains(rows: Rows, block: Block) -> None:
 
 @kernel
 def log_odds_step(sums: Array, outputs: int) -> float:
-    """To the odds at which the slopes of a class's rows balance those of the others."""
-    slope, pull = sums[SLOPE], sums[PULL]
-    odds = larger(pull - slope, _LEAST_PULL * pull) / larger(pull + slope, _LEAST_PULL * pull)
+    """To the odds at which the derivatives of a class's rows balance those of the others."""
+    derivative, size = sums[DERIVATIVE], sums[MAGNITUDE]
+    least = _LEAST_SHARE * size
+    odds = larger(size - derivative, least) / larger(size + derivative, least)
     return math.log(odds) * (1.0 - 1.0 / outputs if outputs > 1 else 1.0)
 
 

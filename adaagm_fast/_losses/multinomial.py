@@ -21,8 +21,8 @@ from adaagm_fast._compile.simd import (
 from adaagm_fast._losses.elementary import EXP_LIMIT, REMAINDER_RANGE, exp, exp_remainder, log1p
 from adaagm_fast._losses.interface import (
     CLASSES,
+    DERIVATIVE,
     NO_SLOT,
-    SLOPE,
     VALUE,
     Block,
     Loss,
@@ -58,17 +58,17 @@ def _softmax(z: Array, start: int, out: Array, i: int) -> tuple[Lanes, Lanes]:
 
 @inlined
 def _divergence(block: Block, i: int, old_z: Array) -> Lanes:
-    """log E[exp(u)] for the centred change u, with the probabilities in `block.slope`."""
+    """log E[exp(u)] for the centred change u, with the probabilities in `block.derivative`."""
     row = block.start + i
     mean = excess = splat(0.0)
     for k in range(len(old_z)):
-        mean += load(block.slope[k], i) * (load(old_z[k], row) - load(block.z[k], i))
+        mean += load(block.derivative[k], i) * (load(old_z[k], row) - load(block.z[k], i))
     for k in range(len(old_z)):
         u = load(old_z[k], row) - load(block.z[k], i) - mean
         remainder, far = exp_remainder(u), magnitude(u) > REMAINDER_RANGE
         if any_lane(far):
             remainder = where(far, where(u > EXP_LIMIT, math.nan, exp(u) - 1.0 - u), remainder)
-        excess += load(block.slope[k], i) * remainder
+        excess += load(block.derivative[k], i) * remainder
     return log1p(excess)
 
 
@@ -78,30 +78,31 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
     for i in range(0, block.count, WIDTH):
         row = block.start + i
         weight, label = weights(rows, row, block.count - i), load(rows.target, row)
-        top, log_sum = _softmax(block.z, i, block.slope, i)
+        top, log_sum = _softmax(block.z, i, block.derivative, i)
         if old != NO_SLOT:
             bregman += weighted(weight, _divergence(block, i, rows.predictions[old]))
         others = own_z = splat(0.0)
         for k in range(len(block.z)):
             own = magnitude(label - k) < 0.5
-            others += where(own, 0.0, load(block.slope[k], i))
+            others += where(own, 0.0, load(block.derivative[k], i))
             own_z += where(own, load(block.z[k], i), 0.0)
         value += weighted(weight, top - own_z + log_sum)
         for k in range(len(block.z)):
-            slope = where(magnitude(label - k) < 0.5, 0.0 - others, load(block.slope[k], i))
-            store(block.slope[k], i, weighted(weight, slope))
+            is_own = magnitude(label - k) < 0.5
+            derivative = where(is_own, 0.0 - others, load(block.derivative[k], i))
+            store(block.derivative[k], i, weighted(weight, derivative))
     add_sums(block.sums, 0, value, bregman, splat(0.0))
     for k in range(len(block.z)):
-        slope_sum = splat(0.0)
+        derivative_sum = splat(0.0)
         for i in range(0, block.count, WIDTH):
-            slope_sum += load(block.slope[k], i)
-        block.sums[k, SLOPE] += total(slope_sum)
+            derivative_sum += load(block.derivative[k], i)
+        block.sums[k, DERIVATIVE] += total(derivative_sum)
 
 
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
     for i in range(0, block.count, WIDTH):
-        _softmax(rows.predictions[point.slot], block.start + i, block.slope, i)
+        _softmax(rows.predictions[point.slot], block.start + i, block.derivative, i)
 
 
 @kernel
@@ -111,7 +112,7 @@ def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
     for label in range(len(block.z)):
         for i in range(0, block.count, WIDTH):
             step = load(block.z[label], i)
-            terms += entropy_term(load(block.slope[label], i), step, step)
+            terms += entropy_term(load(block.derivative[label], i), step, step)
     block.sums[0, VALUE] += total(terms)
 
 

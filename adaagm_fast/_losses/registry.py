@@ -77,7 +77,7 @@ derived_rows = _trait(lambda loss: loss.derived_rows)
 
 @kernel
 def apply_loss(rows: Rows, block: Block, old: int, new: int) -> None:
-    """Add the offsets to `block.z`, fill `block.slope` and add to `block.sums`.
+    """Add the offsets to `block.z`, fill `block.derivative` and add to `block.sums`.
 
     The divergence is taken from the predictions in slot `old`; the new ones go to slot `new`.
     """

@@ -65,7 +65,7 @@ def _find_bad_target(y: Array, power: float) -> int:
 
 @kernel
 def _prepare(rows: Rows) -> None:
-    scales, logs, rate = rows.target[_SCALE], rows.target[_LOG], 2.0 - at(rows.delta, 0)
+    scales, logs, rate = rows.target[_SCALE], rows.target[_LOG], 2.0 - at(rows.parameter, 0)
     for i in range(0, scales.size, WIDTH):
         y = load(scales, i)
         store(logs, i, where(y > 0.0, log(y), _LOG_OF_ZERO))
@@ -83,7 +83,7 @@ def _exponential(rate: float, z: Lanes, log_y: Lanes) -> Lanes:
 def _add_term(rows: Rows, block: Block, old: int, rate: float) -> None:
     scales, logs, exponentials = rows.target[_SCALE], rows.target[_LOG], block.spare[0]
     sign = math.copysign(1.0, rate)
-    value = bregman = slope_sum = moving = constant = splat(0.0)
+    value = bregman = derivative_sum = moving = constant = splat(0.0)
     for i in range(0, block.count, WIDTH):
         store(exponentials, i, _exponential(rate, load(block.z, i), load(logs, block.start + i)))
     for i in range(0, block.count, WIDTH):
@@ -91,9 +91,10 @@ def _add_term(rows: Rows, block: Block, old: int, rate: float) -> None:
         weight, scale = weights(rows, row, block.count - i), load(scales, row)
         x, exponential = rate * (load(block.z, i) - load(logs, row)), load(exponentials, i)
         near, remainder = magnitude(x) < REMAINDER_RANGE, exp_remainder(x)
-        pull = sign * weighted(weight, where(near, scale * (x + remainder), exponential - scale))
-        store(block.slope, i, load(block.slope, i) + pull)
-        slope_sum += pull
+        excess = where(near, scale * (x + remainder), exponential - scale)
+        contribution = sign * weighted(weight, excess)
+        store(block.derivative, i, load(block.derivative, i) + contribution)
+        derivative_sum += contribution
         value += weighted(weight, where(near, scale * remainder, exponential - scale * (1.0 + x)))
         moving += weighted(weight, exponential)
         constant += weighted(weight, scale)
@@ -106,16 +107,16 @@ def _add_term(rows: Rows, block: Block, old: int, rate: float) -> None:
             direct = _exponential(rate, old_z, load(logs, row)) - exponential * (1.0 + x)
             divergence = where(far, direct, divergence)
         bregman += weighted(weights(rows, row, block.count - i), divergence)
-    add_sums(block.sums, 0, value / abs(rate), bregman / abs(rate), slope_sum)
+    add_sums(block.sums, 0, value / abs(rate), bregman / abs(rate), derivative_sum)
     block.sums[0, RISING if rate > 0.0 else FALLING] += total(moving)
-    if rows.delta[0] in (1.0, 2.0):  # the other exponential has a rate of 0
+    if rows.parameter[0] in (1.0, 2.0):  # the other exponential has a rate of 0
         block.sums[0, FALLING if rate > 0.0 else RISING] += total(constant)
 
 
 @kernel
 def _evaluate(rows: Rows, block: Block, old: int) -> None:
-    fill(block.slope[0], 0.0)
-    for rate in 2.0 - rows.delta[0], 1.0 - rows.delta[0]:
+    fill(block.derivative[0], 0.0)
+    for rate in 2.0 - rows.parameter[0], 1.0 - rows.parameter[0]:
         if rate != 0.0:
             _add_term(rows, block, old, rate)
 
@@ -123,7 +124,7 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
 @kernel
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
     """FAR takes the secant to the row's own minimum if that is steeper, lest a step overshoot."""
-    z, power, is_far = rows.predictions[point.slot], at(rows.delta, 0), point.purpose == FAR
+    z, power, is_far = rows.predictions[point.slot], at(rows.parameter, 0), point.purpose == FAR
     share, reach = bounding_share(point.purpose), _SECANT_RANGE if is_far else _LINEAR_TAIL
     for i in range(0, block.count, WIDTH):
         row = block.start + i
@@ -136,21 +137,21 @@ def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
         second = (2.0 - power) * rising + (power - 1.0) * falling
         if point.purpose != DUAL:
             distance = magnitude(prediction - log_y)
-            pull = magnitude(rising - falling) if is_far else share * scale
-            least = where(distance > reach, pull / distance, 0.0)
+            contribution = magnitude(rising - falling) if is_far else share * scale
+            least = where(distance > reach, contribution / distance, 0.0)
             second = where(second < least, least, second)
-        store(block.slope, i, second)
+        store(block.derivative, i, second)
 
 
 @kernel
 def _dual_term(rows: Rows, block: Block, slot: int, k: int) -> None:
     """Each exponential takes its own share of the move, and loses `rate * step` of itself."""
-    power, terms = at(rows.delta, 0), splat(0.0)
+    power, terms = at(rows.parameter, 0), splat(0.0)
     for i in range(0, block.count, WIDTH):
         step = load(block.z, i)
         falling = where(load(rows.target, block.start + i) > 0.0, 1.0 - power, 0.0)
         part_lost = where(step > 0.0, 2.0 - power, falling) * step
-        terms += entropy_term(load(block.slope, i), step, part_lost)
+        terms += entropy_term(load(block.derivative, i), step, part_lost)
     block.sums[0, VALUE] += total(terms)
 
 

@@ -33,6 +33,8 @@ from adaagm_fast._method.state import (
 )
 from adaagm_fast._method.status import BAD_GRADIENT, NOT_CONVEX, NOT_FINITE, RUNNING
 
+QUADRATIC = -1.0  # as a divergence: the function is quadratic, so its gradients give it
+
 _MAX_BACKTRACKS = 100  # in a row: enough to shrink by any factor in range
 _RETRY = 0.1  # a step that gave no usable value is retried this much shorter
 _LEAST_SHRINK = 0.01  # interpolation overdoes it on functions that grow faster than a quadratic
@@ -166,7 +168,7 @@ def _await_start(run: Run) -> None:
 @kernel
 def _apply_stop_rule(run: Run, norm: Norm) -> None:
     """A run only ever ends at a point that was evaluated."""
-    e, p, status = epoch(run), points(run), stopping.verdict(run, norm)
+    e, p, status = epoch(run), points(run), stopping.earned_status(run, norm)
     if p.computed and (status != RUNNING or (e.restarting and p.drifted)):
         if not e.restarting:
             end_epoch(run)
@@ -194,7 +196,7 @@ def observe(run: Run, norm: Norm, value: float, bregman: float) -> None:
         _reject(run, NOT_FINITE)
     else:
         move, fault = measure_move(run), RUNNING
-        if secants(run).quadratic:
+        if bregman == QUADRATIC:
             bregman = 0.5 * move.curvature
         elif not is_finite(bregman):
             bregman, fault = divergence(move, old_value, value, curvature(run).steepest)
@@ -245,8 +247,8 @@ def start_over(run: Run, target: float) -> None:
 
 
 @kernel
-def note_jump(run: Run) -> None:
-    """`run.x` is a lower point on another face. It counts as an iteration, and starts an epoch."""
+def note_line_search(run: Run) -> None:
+    """`run.x` is where a line search ended. It counts as an iteration, and starts an epoch."""
     e = epoch(run)
     stopping.count_iteration(run)
     _await_start(run)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, splat, total
+from adaagm_fast._compile.structs import Table
 from adaagm_fast._compile.vectors import larger, length, smaller
 from adaagm_fast._method.parameters import DEFAULT_TOL
 from adaagm_fast._method.state import Run, curvature, progress, scales
@@ -25,8 +26,8 @@ class Norm(NamedTuple):
     With no rows it stands for a callback's Euclidean norm.
     """
 
-    weight: Array
-    mean: Array
+    weight: Table
+    mean: Table
     intercept: int
 
 
@@ -37,9 +38,9 @@ def gradient_norm(norm: Norm, gradient: Array) -> float:
         return length(gradient)
     largest = 0.0
     for origin in range(0, outputs * size, size):
-        pull, squares = at(gradient, origin + norm.intercept), splat(0.0)
+        g0, squares = at(gradient, origin + norm.intercept), splat(0.0)
         for j in range(origin, origin + size, WIDTH):
-            entry = load(gradient, j) - pull * load(norm.mean, j) if pull else load(gradient, j)
+            entry = load(gradient, j) - g0 * load(norm.mean, j) if g0 else load(gradient, j)
             entry *= load(norm.weight, j)
             squares += entry * entry
         if math.isnan(total(squares)):

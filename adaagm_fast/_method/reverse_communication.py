@@ -7,40 +7,44 @@ import math
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
+from adaagm_fast._compile.opaque_pointer import Owner, opaque_pointer
 from adaagm_fast._compile.simd import WIDTH, Array, at, put
+from adaagm_fast._compile.structs import Table, Vector
 from adaagm_fast._compile.vectors import copy, fill
+from adaagm_fast._compile.views import replaced
 from adaagm_fast._method.confirmation import confirm
-from adaagm_fast._method.epochs import move, observe
+from adaagm_fast._method.epochs import interrupt, move, observe
 from adaagm_fast._method.equilibration import apply_diagonal
 from adaagm_fast._method.faces import (
     FACE_ROWS,
     HIGH,
     LOW,
-    LOWER,
     NEWEST,
-    UPPER,
     clip,
     observe_on_face,
     stay_on_face,
 )
-from adaagm_fast._method.opaque_pointer import pack, unpack
+from adaagm_fast._method.glance import Glance, glance_at, newest_iterate
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
-from adaagm_fast._method.state import MAX_PAIRS, Run, new_run, points, progress
+from adaagm_fast._method.state import MAX_PAIRS, Run, new_run, points, progress, renew_run
 from adaagm_fast._method.status import MAX_TIME, RUNNING
 from adaagm_fast._method.stopping import end_run
+from adaagm_fast._penalties.interface import LOWER, UPPER
 
 # A handle; its owner, which must outlive its use; and the point shown, which is a copy, so that
 # a write to it cannot harm the run.
-Dialogue = tuple[int, Array, Array]
+Dialogue = tuple[int, Owner, Vector]
 # With the point shown, the base metric's inverse, and the face, which has no rows without bounds.
-Parts = tuple[Run, Norm, Array, Array, Array]
+Parts = tuple[Run, Norm, Vector, Vector, Table]
+pack, unpack = opaque_pointer(Parts)
 
 
 @allocating_kernel
 def begin(x0: Array, settings: Settings) -> Dialogue:
     size = len(x0)
-    run = new_run(size + -size % WIDTH, settings, MAX_PAIRS, False)
+    run = new_run(size + -size % WIDTH, settings, MAX_PAIRS, None)
+    renew_run(run, settings, False)
     x, diagonal, no_rows = empty(size), empty(run.x.size), run.pairs.table[:0]
     fill(diagonal, 1.0)
     for j in range(size):
@@ -52,8 +56,7 @@ def begin(x0: Array, settings: Settings) -> Dialogue:
 @allocating_kernel
 def begin_within(x0: Array, given: Settings, lower: Array, upper: Array) -> Dialogue:
     """A run between bounds. It restarts in any case, as each change of face needs that."""
-    tol, max_iter, _, precondition, initial_step, constants = given
-    free = begin(x0, Settings(tol, max_iter, True, precondition, initial_step, constants))
+    free = begin(x0, replaced(given, restart=True))
     run, norm, x, diagonal, _ = unpack(free[0])
     face = zeros((FACE_ROWS, run.x.size))
     for j in range(len(x)):
@@ -142,3 +145,19 @@ def own_copy(x: Array) -> Array:
     for j in range(len(x)):
         put(own, j, at(x, j))
     return own
+
+
+@kernel
+def look_at(handle: int, x: Array) -> Glance:
+    """The newest iterate is copied to `x`."""
+    run = unpack(handle)[0]
+    iterate = newest_iterate(run)
+    for j in range(len(x)):
+        put(x, j, at(iterate, j))
+    return glance_at(run, 1.0)
+
+
+@kernel
+def stop(handle: int) -> None:
+    run, norm, _, _, _ = unpack(handle)
+    interrupt(run, norm)

@@ -1,21 +1,23 @@
 """Everything that a run remembers. Its vectors are padded with zeros to whole SIMD lanes.
 
 Anyone may read a record, as in `progress(run).status`. Only the module that its docstring names
-writes it, once `new_run` has filled it.
+writes it, once `renew_run` has filled it.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zero_records, zeros
-from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.jit import constructor, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.records import fields, layout
-from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.structs import Indices, Table, Vector, array_of
+from adaagm_fast._compile.views import wipe
 from adaagm_fast._method.parameters import ESTIMATE, Constants, Settings
 from adaagm_fast._method.status import RUNNING
 
@@ -138,25 +140,25 @@ _STATE = np.dtype([(record.__name__, layout(record)) for record in _RECORDS], al
 class Pairs(NamedTuple):
     """Secant pairs. `order` lists their rows: the metric's, oldest first, then this epoch's."""
 
-    steps: Array
-    changes: Array  # of the gradient
-    order: Array
-    table: Array  # steps[i] . changes[j] for i no newer than j; then two rows of scratch
+    steps: Table
+    changes: Table  # of the gradient
+    order: Indices
+    table: Table  # steps[i] . changes[j] for i no newer than j; then two rows of scratch
 
 
 class Run(NamedTuple):
-    state: Array  # one of each record, in one allocation
-    x: Array  # where the value and the gradient are wanted
-    gradient: Array  # filled by the caller
-    y: Array
-    last_x: Array
-    last_gradient: Array
-    direction: Array  # inverse(M) @ last_gradient
-    work: Array  # where the base metric is applied
-    best_x: Array
-    best_gradient: Array
-    safe_x: Array  # an evaluated point to fall back on when the best is computed, or on trial
-    curvatures: Array  # along a callback's recent steps
+    state: Annotated[Any, array_of(_STATE)]  # one of each record, in one allocation
+    x: Vector  # where the value and the gradient are wanted
+    gradient: Vector  # filled by the caller
+    y: Vector
+    last_x: Vector
+    last_gradient: Vector
+    direction: Vector  # inverse(M) @ last_gradient
+    work: Vector  # where the base metric is applied
+    best_x: Vector
+    best_gradient: Vector
+    safe_x: Vector  # an evaluated point to fall back on when the best is computed, or on trial
+    curvatures: Vector  # along a callback's recent steps
     pairs: Pairs
 
 
@@ -205,27 +207,33 @@ def trial(run: Run) -> Trial:
     return fields(run.state["Trial"])
 
 
-@allocating_kernel
-def new_run(size: int, settings: Settings, memory: int, quadratic: bool) -> Run:
-    """A run at zero in `size` (padded) unknowns that keeps up to `memory` secant pairs."""
-    memory = memory if settings.restart and settings.precondition else 0
-    rows = memory + EPOCH_STEPS if memory else 1
-    order = integer_zeros(rows)
+@kernel
+def renew_run(run: Run, settings: Settings, quadratic: bool) -> None:
+    """Forget all but the vectors, to begin another solve."""
+    rows = len(run.pairs.order)
+    wipe(run.state)
     for row in range(rows):
-        order[row] = row
-    pairs = Pairs(empty((rows, size)), empty((rows, size)), order, empty((rows + 2, rows)))
-    state, v, recent = zero_records(1, _STATE), zeros((10, size)), empty(_RECENT_STEPS)
-    run = Run(state, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], recent, pairs)
-
-    c, p, q, e, s = state[0].Constants, points(run), secants(run), epoch(run), progress(run)
+        run.pairs.order[row] = row
+    c, p, q, e, s = run.state[0].Constants, points(run), secants(run), epoch(run), progress(run)
     c.gamma, c.beta, c.t0, c.m, c.omega, c.delta = settings.constants
     iteration(run).step = settings.initial_step
     p.best_value, p.best_optimality, p.safe_value = math.nan, math.inf, math.inf
     p.old_slot, p.best_slot = -1, 1
-    q.scale, q.memory, q.quadratic = 1.0, memory, quadratic and memory > 0
+    q.scale, q.memory = 1.0, rows - EPOCH_STEPS if rows > 1 else 0
+    q.quadratic = quadratic and q.memory > 0
     e.restart, e.precondition = settings.restart, settings.precondition
     e.first_length, e.phase, e.waiting = 1.0, START, True
-    e.must_probe = settings.initial_step == ESTIMATE and memory == 0
+    e.must_probe = settings.initial_step == ESTIMATE and q.memory == 0
     s.status, s.target, s.max_iter = RUNNING, settings.tol, settings.max_iter
     s.lowest_value = s.lowest_optimality = math.inf
-    return run
+
+
+@constructor
+def new_run(size: int, settings: Settings, most_pairs: int, memory: Region | None) -> Run:
+    """A run at zero in `size` (padded) unknowns. `renew_run` makes it ready."""
+    rows = most_pairs + EPOCH_STEPS if settings.restart and settings.precondition else 1
+    steps, changes = empty((rows, size), memory), empty((rows, size), memory)
+    pairs = Pairs(steps, changes, integer_zeros(rows, memory), empty((rows + 2, rows), memory))
+    state, recent = zero_records(1, memory, _STATE), empty(_RECENT_STEPS, memory)
+    v = zeros((10, size), memory)
+    return Run(state, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], recent, pairs)

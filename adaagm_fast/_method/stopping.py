@@ -114,7 +114,7 @@ def note_fault(run: Run, fault: int, is_final: bool) -> None:
 
 
 @kernel
-def verdict(run: Run, norm: Norm) -> int:
+def earned_status(run: Run, norm: Norm) -> int:
     """The status that the best point has earned."""
     s, p = progress(run), points(run)
     if p.best_optimality <= s.target and (trial(run).steps_left == 0 or p.best_norm == 0.0):

@@ -1,9 +1,11 @@
 """The factored Hessian.
 
-Light columns, such as the levels of a large fixed effect, have a diagonal block. They are
-eliminated, and what remains of the heavy columns' block is factored by Cholesky's method. Sums of
-squares lose the curvature of nearly dependent columns. A metric can do with damping those. A proof
-leaves them out of the factor, for weak_directions.py to measure.
+Columns that never share a row, such as the levels of a large fixed effect, have a diagonal block.
+It is eliminated, and the Schur complement is factored by Cholesky's method. A Gram matrix loses the
+curvature of nearly dependent columns. A metric can do with damping those. A proof leaves them out
+of the factor, for weak_directions.py to measure.
+
+`free` has an entry for each unknown of each copy, which is 0 if it is held. Empty, it holds none.
 """
 
 from __future__ import annotations
@@ -11,79 +13,78 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.jit import kernel, portable
-from adaagm_fast._compile.simd import Array, at, padded, put
-from adaagm_fast._compile.vectors import add_multiple, copy, dot, fill, length, smaller
-from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT
-from adaagm_fast._kernels.lapack import cholesky_solve, pivoted_rank
+from adaagm_fast._compile.clock import is_late
+from adaagm_fast._compile.jit import glue, kernel
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, put, store
+from adaagm_fast._compile.vectors import add_multiple, dot, fill, length, smaller
+from adaagm_fast._kernels.gram import ELIMINATED, LEFT_OUT
+from adaagm_fast._kernels.lapack import cholesky_solve, cholesky_solve_rows, pivoted_rank
 from adaagm_fast._kernels.tiles import factorise
-from adaagm_fast._losses.registry import is_quadratic
-from adaagm_fast._metrics.elimination import eliminate_light
-from adaagm_fast._metrics.hessian_sums import Recipe, count_places
-from adaagm_fast._metrics.metric import (
+from adaagm_fast._metrics.elimination import eliminate_block
+from adaagm_fast._metrics.gram_matrix import count_marked
+from adaagm_fast._model.metric import (
     ABSENT,
     BLOCK,
     DAMPED,
     FACTOR,
-    FLAWLESS,
     LEAST_CURVATURE,
     RESOLVED,
-    Factors,
     Metric,
-    Sums,
 )
-from adaagm_fast._metrics.sparse_factor import apply_sparse_factor
-from adaagm_fast._model.model import Model, Shape, launcher_of
+from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._model.workspace import Workspace
+from adaagm_fast._penalties.penalty import hessian_diagonal
 
 _WEAK_PIVOT = 1e-8  # a pivot can overstate the least eigenvalue
 _FIRM = 1e-6  # of a diagonal entry: a pivot or a penalty that leaves nothing weak
 _MOST_PIVOTED = 3000  # LAPACK's pivoted factor cannot be interrupted, and then takes a second
-_INVERSE_STEPS = 3
+_GOLDEN = (math.sqrt(5) - 1) / 2
+INVERSE_STEPS = 3
+WELL_CONDITIONED = 1e-6  # a least eigenvalue that serves every purpose, so that a bound will do
+
+
+@inlined
+def generic_entry(i: int) -> float:
+    """Of a vector to which no eigenvector of any data is likely to be orthogonal."""
+    turns = _GOLDEN * (i + 1) * (i + 2)
+    return turns - math.floor(turns) - 0.5
 
 
 @kernel
-def _list_heavy(place: Array, scale: Array, factors: Factors) -> None:
-    """An unknown whose `scale` is ABSENT is held by a constraint, and stays out of the factor."""
-    count, size, heavy = place[place.size - 1] + 1, scale.shape[1], factors.heavy
-    for k in range(heavy.size // count):
-        for j in range(place.size):
-            if place[j] >= 0:
-                heavy[k * count + place[j]] = k * size + j
-    for start in range(0, factors.pivots.size, factors.given.size):
-        for position in heavy:
-            if at(scale, start + position) == ABSENT:
-                put(factors.pivots, start + position, ABSENT)
+def list_positions(index_map: Array, size: int, positions: Array) -> None:
+    """Of the Schur block's unknowns, for one output or all the classes."""
+    count = index_map[index_map.size - 1] + 1
+    for k in range(positions.size // count):
+        for j in range(index_map.size):
+            if at(index_map, j) >= 0:
+                put(positions, k * count + at(index_map, j), k * size + j)
 
 
 @kernel
-def _leave_out(place: Array, scale: Array, out: Array) -> None:
+def _leave_out(index_map: Array, scale: Array, out: Array) -> None:
     """The diagonal metric of the columns that are left out, and of the intercept."""
     for c in range(len(scale)):
-        for j in range(place.size):
-            out[c, j] = scale[c, j] if place[j] == LEFT_OUT or j == place.size - 1 else 0.0
+        for j in range(index_map.size):
+            out[c, j] = scale[c, j] if index_map[j] == LEFT_OUT or j == index_map.size - 1 else 0.0
 
 
-@portable
-def _blank(model: Model, recipe: Recipe, sums: Sums, diagonal: Metric) -> Metric:
-    copies, size, span = len(sums.products), sums.products.shape[1], model.l2.size
-    span *= model.shape.outputs if recipe.coupled else 1
-    factors = Factors(
-        zeros((copies, size, size)),
-        integer_zeros(size),
-        empty((copies, span)),
-        zeros((copies, span)),
-        sums.coupling,
-        zeros((1, padded(size))),
-        empty(span),
-        diagonal.factors.pattern,
-    )
-    _list_heavy(recipe.place, diagonal.scale, factors)
-    kind, scale = FACTOR, diagonal.scale
-    if count_places(recipe.place, LEFT_OUT):
-        kind, scale = BLOCK, zeros(scale.shape)
-        _leave_out(recipe.place, diagonal.scale, scale)
-    return Metric(kind, FLAWLESS, diagonal.mean, scale, factors, diagonal.weak)
+@kernel
+def _allocate(shape: Shape, metric: Metric) -> int:
+    """Returns the kind that it will have."""
+    gram, memory = metric.gram, metric.memory
+    copies, size = len(gram.products), gram.products.shape[1]
+    span = shape.size * (shape.outputs if gram.coupled else 1)
+    metric.lower = zeros((copies, size, size), memory)
+    metric.positions = integer_zeros(size, memory)
+    metric.diagonal, metric.pivots = empty((copies, span), memory), zeros((copies, span), memory)
+    metric.buffer, metric.given = zeros((1, padded(size)), memory), empty(span, memory)
+    list_positions(gram.index_map, shape.size, metric.positions)
+    if count_marked(gram.index_map, LEFT_OUT) == 0:
+        return FACTOR
+    whole, metric.scale = metric.scale, zeros(metric.scale.shape, memory)
+    _leave_out(gram.index_map, whole, metric.scale)
+    return BLOCK
 
 
 @kernel
@@ -105,188 +106,194 @@ def couple_classes(products: Array, classes: int, lower: Array) -> None:
 
 
 @kernel
-def _assemble(shape: Shape, l2: Array, sums: Sums, factors: Factors, c: int) -> None:
-    """The heavy block, penalty included."""
-    products, lower, heavy = sums.products[c], factors.lower[c], factors.heavy
-    if factors.given.size > l2.size:
-        couple_classes(products, shape.outputs, lower)
-    else:
-        for i in range(len(heavy)):
-            for j in range(i + 1):
-                lower[i, j] = products[i, j]
-            for j in range(i if shape.sparse else 0):
-                lower[i, j] += products[j, i]
-    for i in range(len(heavy)):
-        lower[i, i] += l2[heavy[i] % l2.size]
+def _assemble(model: Model, metric: Metric, c: int) -> None:
+    """The Schur block, penalty included."""
+    products, lower, positions = metric.gram.products[c], metric.lower[c], metric.positions
+    size, penalties = len(lower), hessian_diagonal(model.penalty)
+    if metric.gram.coupled:
+        couple_classes(products, model.shape.outputs, lower)
+    for i in range(size):
+        for j in range(i * size, i * size + (0 if metric.gram.coupled else i + 1)):
+            put(lower, j, at(products, j))
+        position = at(positions, i)
+        lower[i, i] += at(penalties, position % penalties.size if metric.gram.coupled else position)
 
 
 @kernel
-def _note_diagonal(shape: Shape, l2: Array, place: Array, sums: Sums, f: Factors, c: int) -> None:
-    diagonal, pivots = f.diagonal[c], f.pivots[c]
-    fill(diagonal, ABSENT)
-    for j in range(sums.light.shape[1]):
-        if place[j] == LIGHT:
-            diagonal[j] = sums.light[c, j] + l2[j]
-            pivots[j] = 1.0 / diagonal[j] if diagonal[j] >= LEAST_CURVATURE else 0.0
-    for i in range(len(f.heavy)):
-        if pivots[f.heavy[i]] == ABSENT:
-            pivots[f.heavy[i]] = 0.0
-        elif shape.fit_intercept or f.heavy[i] % l2.size != shape.columns:
-            diagonal[f.heavy[i]] = f.lower[c, i, i]
-            pivots[f.heavy[i]] = 1.0 if f.lower[c, i, i] >= LEAST_CURVATURE else 0.0
-    # Only the classes' differences count, so one is held still unless the penalty does that.
-    for j in range(shape.columns + 1 if diagonal.size > l2.size else 0):
+def _hold_one_class(shape: Shape, penalties: Array, diagonal: Array, pivots: Array) -> None:
+    """Only the classes' differences count, so one is held still unless the penalty does that."""
+    for j in range(shape.columns + 1):
         held, is_held = j, False
-        for position in range(j, diagonal.size, l2.size):
+        for position in range(j, diagonal.size, shape.size):
             is_held |= diagonal[position] == ABSENT
             held = position if diagonal[position] > diagonal[held] else held
-        if l2[j] <= _FIRM * diagonal[held] and not is_held:
+        if penalties[j] <= _FIRM * diagonal[held] and not is_held:
             diagonal[held], pivots[held] = ABSENT, 0.0
 
 
 @kernel
-def _equilibrate(factors: Factors, c: int, damping: float) -> None:
-    """Scale to a unit diagonal, before elimination. What is not in the factor is cut loose."""
-    lower, roots = factors.lower[c], factors.work[0]
+def _note_diagonal(model: Model, free: Array, metric: Metric, c: int) -> None:
+    shape, gram, penalties = model.shape, metric.gram, hessian_diagonal(model.penalty)
+    diagonal, pivots, lower = metric.diagonal[c], metric.pivots[c], metric.lower[c]
+    fill(diagonal, ABSENT)
+    for j in range(gram.eliminated.shape[1]):
+        if gram.index_map[j] == ELIMINATED and (free.size == 0 or free[c * diagonal.size + j]):
+            diagonal[j] = gram.eliminated[c, j] + penalties[j]
+            pivots[j] = 1.0 / diagonal[j] if diagonal[j] >= LEAST_CURVATURE else 0.0
     for i in range(len(lower)):
-        position = factors.heavy[i]
-        is_in = factors.pivots[c, position] > 0.0
-        roots[i] = 1.0 / math.sqrt(factors.diagonal[c, position]) if is_in else 0.0
-        for j in range(i + 1):
-            lower[i, j] = lower[i, j] * roots[i] * roots[j]
-        lower[i, i] += damping if is_in else 1.0
-        factors.pivots[c, position] = roots[i]
-
-
-@portable
-def _prepare(model: Model, place: Array, sums: Sums, f: Factors, c: int, first: bool) -> None:
-    _assemble(model.shape, model.l2, sums, f, c)
-    if first:
-        _note_diagonal(model.shape, model.l2, place, sums, f, c)
-    if sums.light.size:
-        eliminate_light(launcher_of(model), place, f, c)
+        j = at(metric.positions, i)
+        is_unknown = shape.fit_intercept or (j % shape.size if gram.coupled else j) != shape.columns
+        if is_unknown and (free.size == 0 or free[c * diagonal.size + j]):
+            diagonal[j], pivots[j] = lower[i, i], 1.0 if lower[i, i] >= LEAST_CURVATURE else 0.0
+    if gram.coupled:
+        _hold_one_class(shape, penalties, diagonal, pivots)
 
 
 @kernel
-def least_eigenvalue(lower: Array, vector: Array) -> float:
-    """Of the factored matrix: an estimate from above, by inverse iteration in `vector`."""
+def _equilibrate(metric: Metric, c: int, damping: float) -> None:
+    """Scale to a unit diagonal, before elimination. What is not in the factor is cut loose."""
+    lower, roots, pivots = metric.lower[c], metric.buffer, metric.pivots[c]
+    size = metric.lower.shape[1]
+    for i in range(size):
+        position = at(metric.positions, i)
+        is_in = at(pivots, position) > 0.0
+        root = 1.0 / math.sqrt(metric.diagonal[c, position]) if is_in else 0.0
+        put(roots, i, root)
+        put(pivots, position, root)
+        for j in range(i + 1):
+            put(lower, i * size + j, at(lower, i * size + j) * root * at(roots, j))
+        lower[i, i] += damping if is_in else 1.0
+
+
+@kernel
+def _prepare(
+    model: Model, free: Array, metric: Metric, c: int, first: bool, damping: float
+) -> None:
+    _assemble(model, metric, c)
+    if first:
+        _note_diagonal(model, free, metric, c)
+    if metric.gram.eliminated.size:
+        eliminate_block(model.data.launcher, metric, c)
+    _equilibrate(metric, c, damping)
+
+
+@kernel
+def _by_inverse_iteration(lower: Array, vector: Array) -> float:
     fill(vector, 0.0)
     for i in range(len(lower)):
-        vector[i] = math.sin(i + 1.0)
+        vector[i] = generic_entry(i)
     size = 1.0
-    for _ in range(_INVERSE_STEPS):
+    for _ in range(INVERSE_STEPS):
         size = length(vector)
         cholesky_solve(lower, vector)
     return size / length(vector)
 
 
 @kernel
-def _is_sound(lower: Array, strict: bool, vector: Array) -> bool:
+def _is_sound(metric: Metric, c: int, strict: bool) -> bool:
     """Whether the pivots, or with `strict` the least eigenvalue, stand clear of rounding."""
-    least = math.inf
+    lower, least, determinant = metric.lower[c], math.inf, 1.0
     for i in range(len(lower)):
-        least = smaller(least, lower[i, i] * lower[i, i])
-    return (not strict and least >= _WEAK_PIVOT) or least_eigenvalue(lower, vector) >= RESOLVED
+        least, determinant = smaller(least, lower[i, i] ** 2), determinant * lower[i, i] ** 2
+    if not strict and least >= _WEAK_PIVOT:
+        return True
+    # The other eigenvalues add up to at most the size, so their product is below e.
+    least = determinant / math.e
+    if not least >= WELL_CONDITIONED:
+        least = _by_inverse_iteration(lower, metric.buffer[0])
+    metric.least_eigenvalue = least
+    return least >= RESOLVED
 
 
 @kernel
-def _stand_in(known: Array, factors: Factors, c: int) -> None:
+def stand_in(known: Array, metric: Metric, c: int) -> None:
     """A column that shows no curvature in the sample gets that of the diagonal metric."""
-    for i in range(len(factors.heavy)):
-        j = factors.heavy[i]
-        if factors.diagonal[c, j] != ABSENT and factors.pivots[c, j] == 0.0:
-            factors.pivots[c, j] = math.sqrt(known[j])
+    diagonal, pivots, is_sparse = metric.diagonal[c], metric.pivots[c], metric.gram.pattern.size > 0
+    for i in range(known.size if is_sparse else metric.positions.size):
+        j = i if is_sparse else at(metric.positions, i)
+        if at(diagonal, j) != ABSENT and at(pivots, j) == 0.0:
+            put(pivots, j, math.sqrt(at(known, j)))
 
 
-@portable
-def damped_factor(
-    model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float
-) -> Metric:
-    """A metric, for classes that are not coupled. `diagonal` if the sums are not finite."""
-    metric, flaw = _blank(model, recipe, sums, diagonal), FLAWLESS
-    f, strict = metric.factors, is_quadratic(model.shape.loss)
-    for c in range(len(sums.products)):
+@kernel
+def damped_factor(work: Workspace, free: Array, metric: Metric) -> None:
+    """Make a cleared metric the factor of its Gram matrix, if that is finite and not coupled."""
+    model, known = work.model, metric.scale
+    kind, launcher = _allocate(model.shape, metric), model.data.launcher
+    for c in range(len(metric.lower)):
         damping = 0.0
         while True:
-            _prepare(model, recipe.place, sums, f, c, damping == 0.0)
-            _equilibrate(f, c, damping)
-            if factorise(launcher_of(model), f.lower[c], deadline) and (
-                damping > 0.0 or _is_sound(f.lower[c], strict, f.work[0])
+            _prepare(model, free, metric, c, damping == 0.0, damping)
+            if factorise(launcher, metric.lower[c], work.clock) and (
+                damping > 0.0 or _is_sound(metric, c, work.plan.quadratic)
             ):
                 break
-            damping, flaw = 1000.0 * damping + RESOLVED, DAMPED
-            if damping > 1.0 or seconds() > deadline:
-                return diagonal
-        _stand_in(diagonal.scale[c], f, c)
-    return Metric(metric.kind, flaw, metric.mean, metric.scale, f, metric.weak)
+            damping, metric.flaw = 1000.0 * damping + RESOLVED, DAMPED
+            if damping > 1.0 or is_late(work.clock):
+                return
+        stand_in(known[c], metric, c)
+    metric.kind = kind
 
 
-@portable
-def _drop_weak_columns(launcher: int, factors: Factors, c: int, deadline: float) -> None:
-    lower, order = factors.lower[c], integer_zeros(len(factors.heavy))
+@glue
+def _drop_weak_columns(work: Workspace, metric: Metric, c: int) -> None:
+    lower, order = metric.lower[c], integer_zeros(metric.positions.size, work.scratch)
     if len(lower) <= _MOST_PIVOTED:
         for i in range(pivoted_rank(lower, _WEAK_PIVOT, order), len(lower)):
-            factors.pivots[c, factors.heavy[order[i]]] = 0.0
+            metric.pivots[c, metric.positions[order[i]]] = 0.0
         return
     # Without pivoting a small pivot says less, so more columns go.
     for i in range(len(lower)):
         lower[i, i] += RESOLVED
-    for i in range(len(lower) if factorise(launcher, lower, deadline) else 0):
+    for i in range(len(lower) if factorise(work.model.data.launcher, lower, work.clock) else 0):
         if lower[i, i] ** 2 < _FIRM:
-            factors.pivots[c, factors.heavy[i]] = 0.0
-
-
-@portable
-def strong_factor(
-    model: Model, recipe: Recipe, sums: Sums, diagonal: Metric, deadline: float
-) -> Metric:
-    """The exact factor of as many columns as the sums can tell apart. `diagonal` if it fails."""
-    metric = _blank(model, recipe, sums, diagonal)
-    f = metric.factors
-    for c in range(len(sums.products)):
-        _prepare(model, recipe.place, sums, f, c, True)
-        _equilibrate(f, c, 0.0)
-        if not (
-            factorise(launcher_of(model), f.lower[c], deadline)
-            and _is_sound(f.lower[c], True, f.work[0])
-        ):
-            _prepare(model, recipe.place, sums, f, c, False)
-            _equilibrate(f, c, 0.0)
-            _drop_weak_columns(launcher_of(model), f, c, deadline)
-            _prepare(model, recipe.place, sums, f, c, False)
-            _equilibrate(f, c, 0.0)
-            if not factorise(launcher_of(model), f.lower[c], deadline):
-                return diagonal
-    return metric
+            metric.pivots[c, metric.positions[i]] = 0.0
 
 
 @kernel
-def _apply_dense_factor(f: Factors, c: int, vector: Array) -> None:
-    heavy, coupling, pivots, work, given = f.heavy, f.coupling[c], f.pivots[c], f.work[0], f.given
-    for i in range(len(heavy)):
-        work[i] = given[heavy[i]]
-    for j in range(len(coupling)):  # a heavy column's row of the coupling is zero
+def strong_factor(work: Workspace, free: Array, metric: Metric) -> None:
+    """The exact factor of as many columns as the Gram matrix can tell apart."""
+    model = work.model
+    kind, launcher = _allocate(model.shape, metric), model.data.launcher
+    for c in range(len(metric.lower)):
+        _prepare(model, free, metric, c, True, 0.0)
+        if not (factorise(launcher, metric.lower[c], work.clock) and _is_sound(metric, c, True)):
+            _prepare(model, free, metric, c, False, 0.0)
+            _drop_weak_columns(work, metric, c)
+            _prepare(model, free, metric, c, False, 0.0)
+            metric.least_eigenvalue = 0.0
+            if not factorise(launcher, metric.lower[c], work.clock):
+                return
+    metric.kind = kind
+
+
+@kernel
+def apply_dense_factor(metric: Metric, c: int, vector: Array) -> None:
+    """vector = inverse(copy c) @ metric.given, where the factor covers it."""
+    positions, coupling, pivots = metric.positions, metric.gram.coupling[c], metric.pivots[c]
+    work, given = metric.buffer[0], metric.given
+    for i in range(positions.size):
+        put(work, i, at(given, at(positions, i)))
+    for j in range(len(coupling)):  # a Schur column's row of the coupling is zero
         add_multiple(work, -pivots[j] * given[j], coupling[j], work)
-    for i in range(len(heavy)):
-        work[i] *= pivots[heavy[i]]
-    cholesky_solve(f.lower[c], work)
-    for i in range(len(heavy)):
-        work[i] *= pivots[heavy[i]]
+    for i in range(positions.size):
+        put(work, i, at(work, i) * at(pivots, at(positions, i)))
+    cholesky_solve(metric.lower[c], work)
+    for i in range(positions.size):
+        put(work, i, at(work, i) * at(pivots, at(positions, i)))
     for j in range(len(coupling)):
         vector[j] = pivots[j] * (given[j] - dot(coupling[j], work))
-    for i in range(len(heavy)):
-        vector[heavy[i]] = work[i]
+    for i in range(positions.size):
+        put(vector, at(positions, i), at(work, i))
 
 
 @kernel
-def apply_factor(metric: Metric, c: int, vector: Array) -> None:
-    """Multiply one span by the inverse of copy c. Columns that are left out get 0."""
-    f, weak, given = metric.factors, metric.weak, metric.factors.given
-    copy(vector, given)
-    fill(vector, 0.0)
-    if f.pattern.size:
-        apply_sparse_factor(f, c, vector)
-    else:
-        _apply_dense_factor(f, c, vector)
-    for i in range(weak.counts[c] if weak.counts.size else 0):
-        add_multiple(vector, dot(weak.basis[c, i], given), weak.basis[c, i], vector)
+def solve_scaled(metric: Metric, c: int, vectors: Array) -> None:
+    """Multiply each row by the pivots, the factor's inverse, and the pivots again."""
+    pivots = metric.pivots[c]
+    for side in range(2):
+        for start in range(0, vectors.size, pivots.size):
+            for j in range(0, pivots.size, WIDTH):
+                store(vectors, start + j, load(pivots, j) * load(vectors, start + j))
+        if side == 0:
+            cholesky_solve_rows(metric.lower[c], vectors)

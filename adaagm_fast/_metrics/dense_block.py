@@ -6,58 +6,56 @@ log link they are dropped with each new diagonal.
 
 from __future__ import annotations
 
-import math
-
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import fill
 from adaagm_fast._kernels.columns import count_entries
 from adaagm_fast._kernels.gram import LEFT_OUT
 from adaagm_fast._losses.interface import Point
-from adaagm_fast._metrics.cholesky import apply_factor, damped_factor
-from adaagm_fast._metrics.hessian_sums import Recipe, add_up
-from adaagm_fast._metrics.metric import BLOCK, DAMPED, Metric, no_sums
-from adaagm_fast._metrics.weak_directions import exact_factor
-from adaagm_fast._model.model import Model
+from adaagm_fast._metrics.cholesky import damped_factor
+from adaagm_fast._metrics.gram_matrix import Recipe, add_up
+from adaagm_fast._metrics.weak_directions import apply_factor, exact_factor
+from adaagm_fast._model.metric import BLOCK, DAMPED, Gram, Metric, clear_metric
+from adaagm_fast._model.workspace import Workspace
 
 _FULL, _MOST = 0.25, 64  # a full column is stored by this part of the rows
 _INFLATED = 4.0  # a variance inflation factor from which the block saves more than it costs
 
 
 @kernel
-def _place_full(counts: Array, rows: int, place: Array) -> int:
+def _number_full(counts: Array, rows: int, index_map: Array) -> int:
     count = 0
     for j in range(counts.size):
         is_full = counts[j] >= _FULL * rows and count < _MOST
-        place[j], count = count if is_full else LEFT_OUT, count + is_full
-    place[counts.size] = count
+        index_map[j], count = count if is_full else LEFT_OUT, count + is_full
+    index_map[counts.size] = count
     return count
 
 
 @kernel
-def _is_inflated(block: Metric, diagonal: Metric, vector: Array) -> bool:
+def _is_inflated(block: Metric, scale: Array, vector: Array) -> bool:
     found = False
-    for j in block.factors.heavy[:-1]:
+    for j in block.positions[:-1]:
         fill(vector, 0.0)
         vector[j] = 1.0
         apply_factor(block, 0, vector)
-        found |= vector[j] > _INFLATED * diagonal.scale[0, j]
+        found |= vector[j] > _INFLATED * scale[0, j]
     return found
 
 
-@portable
-def with_dense_block(model: Model, diagonal: Metric, point: Point) -> Metric:
-    """`diagonal` itself unless the full columns correlate."""
-    shape = model.shape
-    counts, place = zeros(shape.columns), integer_zeros(shape.columns + 1)
-    count_entries(model.data, (counts,))
-    if _place_full(counts, shape.rows, place) < 2:
-        return diagonal
-    recipe = Recipe(place, point.slot, point.purpose, False, float(shape.rows), False)
-    sums = add_up(model, recipe, no_sums(), diagonal, math.inf)
-    block = damped_factor(model, recipe, sums, diagonal, math.inf)
+@glue
+def builds_dense_block(work: Workspace, point: Point, gram: Gram, block: Metric) -> bool:
+    """Beside `work.diagonal`. False unless the full columns correlate."""
+    shape, scratch = work.model.shape, work.scratch
+    counts, index_map = zeros(shape.columns, scratch), integer_zeros(shape.columns + 1, scratch)
+    count_entries(work.model.data, (counts,))
+    recipe = Recipe(index_map, point.slot, point.purpose, False, float(shape.rows), False, True)
+    if _number_full(counts, shape.rows, index_map) < 2 or not add_up(work, recipe, gram):
+        return False
+    clear_metric(block, gram, work.diagonal)
+    damped_factor(work, counts[:0], block)
     if block.flaw == DAMPED:
-        block = exact_factor(model, recipe, sums, diagonal, math.inf)
-    is_worthwhile = block.kind == BLOCK and _is_inflated(block, diagonal, empty(model.l2.size))
-    return block if is_worthwhile else diagonal
+        exact_factor(work, gram, counts[:0], block)
+    vector = empty(shape.size, scratch)
+    return block.kind == BLOCK and _is_inflated(block, work.diagonal.scale, vector)

@@ -1,4 +1,4 @@
-"""Subtracting the light columns' share from the heavy block, which leaves the Schur complement."""
+"""The Schur complement: the Schur block less the eliminated block's share."""
 
 from __future__ import annotations
 
@@ -18,28 +18,28 @@ from adaagm_fast._compile.simd import (
     total,
     where,
 )
+from adaagm_fast._compile.threads import SERIAL, for_each_chunk, pool_size
 from adaagm_fast._compile.vectors import smaller
-from adaagm_fast._kernels.gram import LIGHT
+from adaagm_fast._kernels.gram import ELIMINATED
 from adaagm_fast._kernels.lapack import add_column_products
-from adaagm_fast._kernels.threads import SERIAL, for_each_chunk, pool_size
-from adaagm_fast._metrics.metric import Factors
+from adaagm_fast._model.metric import Metric
 
-_BATCH = 64  # light columns at a time, whose products with the heavy ones stay in the cache
+_BATCH = 64  # eliminated columns at a time, whose products with the Schur ones stay in the cache
 _SPARSE_SHARE = 0.3  # of those products: if more are not zero, BLAS is faster
 _LANES = 4 * WIDTH  # enough sums under way to keep the multipliers busy
 
 
 @allocating_kernel
-def _by_blas(place: Array, factors: Factors, c: int) -> None:
-    coupling, count, buffer = factors.coupling[c], 0, empty((4 * _BATCH, factors.work.size))
+def _by_blas(metric: Metric, c: int) -> None:
+    coupling, count, buffer = metric.gram.coupling[c], 0, empty((4 * _BATCH, metric.buffer.size))
     for j in range(len(coupling)):
-        if place[j] == LIGHT:
-            root = math.sqrt(factors.pivots[c, j])
+        if metric.gram.index_map[j] == ELIMINATED:
+            root = math.sqrt(metric.pivots[c, j])
             for i in range(0, buffer.shape[1], WIDTH):
                 store(buffer[count], i, root * load(coupling[j], i))
             count += 1
         if count == len(buffer) or j == len(coupling) - 1:
-            add_column_products(-1.0, buffer, count, factors.lower[c])
+            add_column_products(-1.0, buffer, count, metric.lower[c])
             count = 0
 
 
@@ -67,9 +67,9 @@ def _subtract_rows(table: Array, starts: Array, multiples: Array, last: int, out
 
 
 @allocating_kernel
-def _by_nonzeros(thread: int, threads: int, factors: Factors, c: int) -> None:
-    """Threads take turns at the block's rows. A heavy column's row of the coupling is zero."""
-    coupling, lower, pivots = factors.coupling[c], factors.lower[c], factors.pivots[c]
+def _by_nonzeros(thread: int, threads: int, metric: Metric, c: int) -> None:
+    """Threads take turns at the block's rows. A Schur column's row of the coupling is zero."""
+    coupling, lower, pivots = metric.gram.coupling[c], metric.lower[c], metric.pivots[c]
     starts, multiples, width = integer_zeros(_BATCH), empty(_BATCH), coupling.shape[1]
     for first in range(0, len(coupling), _BATCH):
         for i in range(thread, len(lower), threads):
@@ -84,12 +84,12 @@ def _by_nonzeros(thread: int, threads: int, factors: Factors, c: int) -> None:
 
 
 @kernel
-def eliminate_light(launcher: int, place: Array, factors: Factors, c: int) -> None:
-    coupling, nonzeros = factors.coupling[c], splat(0.0)
+def eliminate_block(launcher: int, metric: Metric, c: int) -> None:
+    coupling, nonzeros = metric.gram.coupling[c], splat(0.0)
     for j in range(0, coupling.size, WIDTH):
         nonzeros += where(magnitude(load(coupling, j)) > 0.0, 1.0, 0.0)
     if total(nonzeros) > _SPARSE_SHARE * coupling.size or coupling.shape[1] < 2 * _LANES:
-        _by_blas(place, factors, c)
+        _by_blas(metric, c)
     else:
         threads = pool_size() if launcher != SERIAL else 1
-        for_each_chunk(launcher, threads, _by_nonzeros, (threads, factors, c))
+        for_each_chunk(launcher, threads, _by_nonzeros, (threads, metric, c))

@@ -6,9 +6,11 @@ import math
 from typing import NamedTuple
 
 from adaagm_fast._compile.allocation import short_zeros
-from adaagm_fast._compile.clock import seconds
-from adaagm_fast._compile.jit import kernel, portable
+from adaagm_fast._compile.clock import Clock, is_late
+from adaagm_fast._compile.jit import glue, kernel
+from adaagm_fast._compile.regions import Region, mark_of, release
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.structs import Pointer, ShortIndices
 from adaagm_fast._compile.vectors import larger, smaller
 from adaagm_fast._kernels.column_graph import (
     SLICE_WORK,
@@ -37,16 +39,16 @@ from adaagm_fast._kernels.supernodes import (
     blank_pattern,
     copy_indices,
     lay_out,
-    measure_panels,
+    measure_supernodes,
     trace_rows,
     unpack,
 )
 from adaagm_fast._metrics.costs import ROW, analysis_cost, sparse_room
-from adaagm_fast._metrics.hessian_sums import sparse_price
-from adaagm_fast._metrics.metric import Sums
-from adaagm_fast._metrics.plan import adopt_sparse, build_cost, plan, postpone_analysis, spent
+from adaagm_fast._metrics.gram_matrix import sparse_price
+from adaagm_fast._metrics.offers import cost_of, set_offer
+from adaagm_fast._model.metric import FACTOR
 from adaagm_fast._model.model import Model, Shape
-from adaagm_fast._model.search import Search
+from adaagm_fast._model.workspace import Workspace
 
 _VISIT = 2.0  # nanoseconds for an entry of a list, while ordering
 # And in a factor: for a pair of a row's entries; a column; an entry, with its part in a few solves;
@@ -60,35 +62,35 @@ class _Limits(NamedTuple):
     visits: float
     stored: float  # for each copy
     products: float
-    deadline: float
+    clock: Clock
+    memory: Pointer[Region]
 
 
-@portable
-def _enlarged(items: Array) -> Array:
-    larger_items = short_zeros(2 * items.size)
+@glue
+def _enlarged(items: Array, memory: Region) -> ShortIndices:
+    larger_items = short_zeros(2 * items.size, memory)
     copy_indices(items, larger_items)
     return larger_items
 
 
-@portable
+@glue
 def _neighbours(model: Model, rows: Lists, pairs: float, limits: _Limits) -> Lists:
     """They have no starts if a limit was passed."""
     shape, column = model.shape, 0
-    seen = short_zeros(shape.columns + 1)
-    if (
-        pairs > limits.stored
-        and guess_neighbours(model.data.matrix, rows, seen) > 2 * limits.stored
-    ):
+    seen = short_zeros(shape.columns + 1, limits.memory)
+    most = limits.stored
+    if pairs > most and guess_neighbours(model.data.matrix, rows, seen) > 2 * most:
         return Lists(seen[:0], seen[:0])
     guess = smaller(pairs - shape.entries, 2.0 * smaller(float(shape.entries), limits.stored))
-    found = Lists(short_zeros(shape.columns + 2), short_zeros(int(guess) + shape.columns + 1))
-    seen = short_zeros(shape.columns + 1)
+    items = short_zeros(int(guess) + shape.columns + 1, limits.memory)
+    found = Lists(short_zeros(shape.columns + 2, limits.memory), items)
+    seen = short_zeros(shape.columns + 1, limits.memory)
     while column <= shape.columns:
         used = int(found.start[column])
-        if used > limits.stored or seconds() > limits.deadline:
+        if used > limits.stored or is_late(limits.clock):
             return Lists(seen[:0], seen[:0])
         if used + shape.columns >= found.items.size:
-            found = Lists(found.start, _enlarged(found.items))
+            found = Lists(found.start, _enlarged(found.items, limits.memory))
         column = list_neighbours(model.data.matrix, rows, column, seen, found)
     return found
 
@@ -100,18 +102,18 @@ def _is_too_large(g: Graph, limits: _Limits) -> bool:
     return g.factor[STORED] + 0.5 * clique * clique > limits.stored
 
 
-@portable
+@glue
 def _ordered(neighbours: Lists, limits: _Limits) -> Graph:
     """Variables are left if a limit was passed."""
     nodes = neighbours.start.size - 1
-    pool = short_zeros(int(neighbours.start[nodes]) + 4 * nodes)
-    g = new_graph(neighbours, pool)
-    while g.counts[LEFT] and g.counts[VISITED] < limits.visits and seconds() <= limits.deadline:
+    pool = short_zeros(int(neighbours.start[nodes]) + 4 * nodes, limits.memory)
+    g = new_graph(neighbours, pool, limits.memory)
+    while g.counts[LEFT] and g.counts[VISITED] < limits.visits and not is_late(limits.clock):
         if _is_too_large(g, limits) or g.factor[PRODUCTS] > limits.products:
             break
         visits = int(smaller(float(g.counts[VISITED] + SLICE_WORK // 8), limits.visits + 1.0))
         if not eliminate(g, pool, visits, limits.stored):
-            pool = _enlarged(pool)
+            pool = _enlarged(pool, limits.memory)
     return g
 
 
@@ -122,63 +124,67 @@ def _microseconds(shape: Shape, pairs: float, sizes: Array) -> int:
     return int(smaller(cost / 1e3 + 1.0, _MOST_MICROSECONDS))
 
 
-@portable
-def _pattern(shape: Shape, g: Graph, neighbours: Lists, rows: Lists, room: float) -> Array:
+@glue
+def _pattern(
+    work: Workspace, g: Graph, neighbours: Lists, rows: Lists, room: float
+) -> ShortIndices:
     """Without its price, whose ingredients are left in `g.factor`. Empty if there is no room."""
+    shape = work.model.shape
     nodes, intercept = shape.columns + 1, shape.fit_intercept
-    numbers = short_zeros((3, nodes))
-    panels = arrange(g, numbers[0], numbers[1], numbers[2])
-    heights = short_zeros(panels)
-    trace_rows(neighbours, numbers, intercept, short_zeros((2, panels)), heights, heights[:0])
-    measure_panels(numbers[2], heights, g.factor)
+    numbers = short_zeros((3, nodes), work.scratch)
+    supernodes = arrange(g, numbers[0], numbers[1], numbers[2])
+    heights = short_zeros(supernodes, work.scratch)
+    marks = short_zeros((2, 2, supernodes), work.scratch)
+    trace_rows(neighbours, numbers, intercept, marks[0], heights, heights[:0])
+    measure_supernodes(numbers[2], heights, g.factor)
     if g.factor[STORED] > room:
         return heights[:0]
     later = int(neighbours.start[nodes]) // 2 + nodes + (shape.columns if intercept else 0)
-    packed = blank_pattern(nodes, panels, int(g.factor[BELOW]), later, shape.entries)
+    below = int(g.factor[BELOW])
+    packed = blank_pattern(nodes, supernodes, below, later, shape.entries, work.memory)
     p = unpack(packed)
     copy_indices(numbers[0], p.order)
     copy_indices(numbers[1], p.position)
-    copy_indices(numbers[2], p.panel)
+    copy_indices(numbers[2], p.supernode)
     copy_indices(rows.start, p.rows.start)
     copy_indices(rows.items, p.rows.items)
     lay_out(neighbours, intercept, heights, p)
-    trace_rows(neighbours, numbers, intercept, short_zeros((2, panels)), heights, p.below.items)
+    trace_rows(neighbours, numbers, intercept, marks[1], heights, p.below.items)
     return packed
 
 
-@portable
-def analyse(model: Model, search: Search, sums: Sums, worth: float, deadline: float) -> Sums:
-    """The sums with a pattern, if its factor is the cheapest. The plan learns of it either way.
+@glue
+def analyse(work: Workspace, worth: float) -> None:
+    """Keep a sparse factor's pattern, if that factor is the cheapest. The plan learns of it anyway.
 
     The count stops at a factor that would cost more than it is `worth`, or when it has itself
     cost as much as the solve. It is then tried again if the solve goes on much longer.
     """
-    shape, p, pairs = model.shape, plan(search), count_pairs(model.data.matrix)
-    cost, rival = analysis_cost(shape, pairs), build_cost(search, p.least_rows)
+    model, shape, p, scratch = work.model, work.model.shape, work.plan, work.scratch
+    pairs = count_pairs(model.data.matrix)
+    cost, rival = analysis_cost(shape, pairs), cost_of(p.general)
     if cost > 2.0 * p.analysis_cost:  # a few long rows
-        postpone_analysis(search, cost)
-        return sums
+        p.analysis_cost = cost
+        return
     copies = distinct_curvatures(shape.loss, shape.outputs)
-    visits = larger(float(p.analysis_cost), spent(search)) / _VISIT
-    products = smaller(worth, rival) / (copies * _PRODUCT)
-    limits = _Limits(float(visits), sparse_room(shape) / copies, float(products), deadline)
-    retry = _RETRY * p.analysis_cost
-    postpone_analysis(search, math.inf)
+    visits, products = larger(p.analysis_cost, p.spent) / _VISIT, smaller(worth, rival) / _PRODUCT
+    limits = _Limits(visits, sparse_room(shape) / copies, products / copies, work.clock, scratch)
+    retry, p.analysis_cost = _RETRY * p.analysis_cost, math.inf
 
-    rows = Lists(short_zeros(shape.columns + 2), short_zeros(shape.entries))
+    rows = Lists(short_zeros(shape.columns + 2, scratch), short_zeros(shape.entries, scratch))
     transpose(model.data.matrix, rows)
     neighbours = _neighbours(model, rows, pairs, limits)
     if neighbours.start.size == 0:
-        return sums
+        return
     g = _ordered(neighbours, limits)
     if g.counts[LEFT]:
-        postpone_analysis(search, math.inf if _is_too_large(g, limits) else float(retry))
-        return sums
-    packed = _pattern(shape, g, neighbours, rows, limits.stored)
-    if packed.size == 0:
-        return sums
-    packed[MICROSECONDS] = _microseconds(shape, pairs, g.factor)
-    if sparse_price(shape, packed).fixed >= rival:
-        return sums
-    adopt_sparse(search, shape, packed)
-    return Sums(sums.leverage, sums.rates, sums.products, sums.coupling, sums.light, packed)
+        p.analysis_cost = math.inf if _is_too_large(g, limits) else retry
+        return
+    mark, packed = mark_of(work.memory), _pattern(work, g, neighbours, rows, limits.stored)
+    if packed.size:
+        packed[MICROSECONDS] = _microseconds(shape, pairs, g.factor)
+    if packed.size and sparse_price(shape, packed).fixed < rival:
+        work.pattern = packed
+        set_offer(p.general, FACTOR, sparse_price(shape, packed), shape.rows)
+    else:
+        release(work.memory, mark)

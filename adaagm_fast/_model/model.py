@@ -7,145 +7,132 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import driver, kernel, portable
-from adaagm_fast._compile.simd import (
-    WIDTH,
-    Array,
-    any_lane,
-    load,
-    magnitude,
-    padded,
-    splat,
-    store,
-    total,
-)
-from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
-from adaagm_fast._kernels.blocks import Data, entries_before, is_sparse, new_data
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.simd import WIDTH, Array, at, load, padded, part_of, put, splat, store
+from adaagm_fast._compile.structs import Table, Vector
+from adaagm_fast._compile.vectors import fill
+from adaagm_fast._compile.views import replaced
+from adaagm_fast._kernels.blocks import Data
 from adaagm_fast._kernels.passes import evaluate
-from adaagm_fast._kernels.threads import SERIAL
-from adaagm_fast._losses.interface import BREGMAN, VALUE
-from adaagm_fast._model.problem import Origin, Problem, lay_out_rows
-
-# What the data allows: every kernel; sweeps only; or sweeps that need no more than products.
-IN_MEMORY, SWEEPS, PRODUCTS = range(3)
+from adaagm_fast._losses.interface import BREGMAN, NO_SLOT, VALUE
+from adaagm_fast._losses.registry import couples_outputs
+from adaagm_fast._penalties.interface import Penalty
+from adaagm_fast._penalties.penalty import add_smooth_part
 
 
 class Shape(NamedTuple):
-    """All that the solver knows of the data without a sweep."""
+    """All that the solver knows of a source of rows without a sweep, and what it can ask of it.
+
+    Every source can be swept for values, gradients and the Hessian's products.
+    """
 
     rows: int
     columns: int
+    size: int  # of one output's part of a point
     entries: int
     outputs: int
     loss: int
     fit_intercept: bool
     has_offset: bool
     sparse: bool
-    access: int
+    shows_entries: bool  # kernels can read and copy the matrix, and keep numbers for its rows
+    sums_rows: bool  # its Gram matrix is a sum over rows, which a sample can stand for
+
+
+class Origin(NamedTuple):
+    """The solver sees the columns less `shift`, and each target as (target - pivot) / unit.
+
+    Data far from zero then loses no digits, and the units, powers of two, cost none. A family's
+    pivot is added to its offsets instead, lest their exponentials overflow.
+    """
+
+    shift: Vector
+    pivot: Vector
+    unit: Vector
 
 
 class Model(NamedTuple):
-    data: Data  # or an object with a `sweep` method, for data that is not in memory
+    data: Data  # in Python, data that is elsewhere is an object with a `sweep` method
     shape: Shape
     origin: Origin
-    l2: Array  # (size,)
-    delta: Array  # the data's own thresholds, which a solve may change
-    totals: Array  # (outputs, WIDTH): the sums of the last sweep
+    parameter: Vector  # the loss's own, for each output. A solve may change it
+    penalty: Penalty
+    totals: Table  # (outputs, WIDTH): the sums of the last sweep
 
 
-@portable
-def shape_of(problem: Problem) -> Shape:
-    p, matrix = problem, problem.matrix
-    return Shape(
-        matrix.rows,
-        matrix.columns,
-        entries_before(matrix, matrix.rows),
-        p.outputs,
-        p.loss,
-        p.fit_intercept,
-        len(p.offset) > 0,
-        is_sparse(matrix),
-        IN_MEMORY,
-    )
+@inlined
+def resized(s: Shape, columns: int, entries: int, outputs: int) -> Shape:
+    """The same rows with other columns, or other outputs."""
+    return replaced(s, columns=columns, size=padded(columns + 1), entries=entries, outputs=outputs)
 
 
-@kernel
-def set_penalty(l2: Array, padded_l2: Array) -> None:
-    for j in range(l2.size):
-        padded_l2[j] = l2[j]
+@inlined
+def shows_pattern(shape: Shape) -> bool:
+    return shape.sparse and shape.shows_entries
 
 
-@portable
-def padded_penalty(l2: Array) -> Array:
-    penalty = zeros(padded(l2.size + 1))
-    set_penalty(l2, penalty)
-    return penalty
-
-
-@portable
-def new_model(problem: Problem, origin: Origin) -> Model:
-    m = erase(problem.matrix)
-    matrix = AnyMatrix(
-        m.form, m.values, m.indices, m.indptr, m.stride, m.rows, m.columns, origin.shift, m.reading
-    )
-    data = new_data(matrix, lay_out_rows(problem, origin), problem.launcher)
-    totals = empty((problem.outputs, WIDTH))
-    l2 = padded_penalty(problem.l2)
-    return Model(data, shape_of(problem), origin, l2, data.rows.delta, totals)
+@inlined
+def problem_count(shape: Shape) -> int:
+    """Outputs are separate problems, and classes are one."""
+    return 1 if couples_outputs(shape.loss) else shape.outputs
 
 
 @kernel
-def add_penalty(l2: Array, x: Array, last_x: Array, gradient: Array, totals: Array) -> None:
-    """Add the penalty's gradient, value and divergence from `last_x`."""
-    first = 0
-    while first < l2.size and not any_lane(magnitude(load(l2, first)) > 0.0):
-        first += WIDTH
-    for k in range(len(totals)):
-        value = divergence = splat(0.0)
-        for column in range(first, l2.size, WIDTH):
-            j = k * l2.size + column
-            penalty, coefficients = load(l2, column), load(x, j)
-            change = coefficients - load(last_x, j)
-            store(gradient, j, load(gradient, j) + penalty * coefficients)
-            value += penalty * coefficients * coefficients
-            divergence += penalty * change * change
-        totals[k, VALUE] += 0.5 * total(value)
-        totals[k, BREGMAN] += 0.5 * total(divergence)
+def add_penalty(
+    penalty: Penalty, shape: Shape, x: Array, last_x: Array, outputs: tuple[Array, Array]
+) -> None:
+    """Add the smooth part's gradient, and to the totals its value and divergence from `last_x`."""
+    gradient, totals = outputs
+    for k in range(shape.outputs):
+        own = part_of(gradient, k, shape.size)
+        new, old = part_of(x, k, shape.size), part_of(last_x, k, shape.size)
+        value, divergence = add_smooth_part(penalty, new, old, own)
+        totals[k, VALUE] += value
+        totals[k, BREGMAN] += divergence
+        if not shape.fit_intercept:
+            put(own, shape.columns, 0.0)
 
 
-@driver()
-def measure(model: Model, x: Array, last_x: Array, slots: tuple[int, int], gradient: Array) -> None:
-    """One pass for the gradient and `model.totals`. The slots are the old and new predictions'."""
-    evaluate(model.data, x, slots[0], slots[1], (gradient, model.totals))
-    add_penalty(model.l2, x, last_x, gradient, model.totals)
-    for k in range(0 if model.shape.fit_intercept else model.shape.outputs):
-        gradient[k * model.l2.size + model.shape.columns] = 0.0
+@inlined
+def measure(model: Model, x: Array, gradient: Array) -> None:
+    """One pass for the smooth part's gradient and `model.totals`."""
+    evaluate(model.data, x, NO_SLOT, NO_SLOT, (gradient, model.totals))
+    add_penalty(model.penalty, model.shape, x, x, (gradient, model.totals))
 
 
 @kernel
-def to_user(origin: Origin, x: Array, coefficients: Array, intercepts: Array) -> None:
-    """Fill `coefficients`, of shape (columns, outputs), and `intercepts` from the point x."""
-    columns = len(coefficients)
-    for k in range(len(intercepts)):
-        start, unit = k * origin.shift.size, origin.unit[k]
-        intercept = origin.pivot[k]
+def to_user(origin: Origin, x: Array, first: int, coefficients: Array, intercepts: Array) -> None:
+    """Fill the outputs from `first` on. `coefficients` is flat, with a row for each column."""
+    stride, shift = intercepts.size, origin.shift
+    columns = coefficients.size // stride
+    for k in range(origin.unit.size):
+        start, unit, intercept = k * shift.size, at(origin.unit, k), at(origin.pivot, k)
         for j in range(columns):
-            coefficients[j, k] = unit * x[start + j]
-            intercept -= origin.shift[j] * coefficients[j, k]
-        intercepts[k] = intercept + unit * x[start + columns]
+            coefficient = unit * at(x, start + j)
+            put(coefficients, j * stride + first + k, coefficient)
+            intercept -= at(shift, j) * coefficient
+        put(intercepts, first + k, intercept + unit * at(x, start + columns))
 
 
 @kernel
-def from_user(origin: Origin, coefficients: Array, intercepts: Array, x: Array) -> None:
-    columns = len(coefficients)
-    for k in range(len(intercepts)):
-        start, unit = k * origin.shift.size, origin.unit[k]
-        intercept = intercepts[k] - origin.pivot[k]
-        for j in range(columns):
-            x[start + j] = coefficients[j, k] / unit
-            intercept += origin.shift[j] * coefficients[j, k]
-        x[start + columns] = intercept / unit
+def from_user(origin: Origin, shape: Shape, given: Array, intercepts: Array, x: Array) -> None:
+    """`given` has a flat row for each column, or none for zeros, and perhaps one of intercepts.
+
+    Without that, `intercepts` has none for zeros, one for all outputs, or one for each.
+    """
+    fill(x, 0.0)
+    for k in range(shape.outputs):
+        start, unit, intercept = k * shape.size, origin.unit[k], 0.0
+        if given.size > shape.columns * shape.outputs:
+            intercept = given[shape.columns * shape.outputs + k]
+        elif shape.fit_intercept and intercepts.size:
+            intercept = intercepts[k % intercepts.size]
+        intercept -= origin.pivot[k]
+        for j in range(shape.columns if given.size else 0):
+            x[start + j] = given[j * shape.outputs + k] / unit
+            intercept += origin.shift[j] * given[j * shape.outputs + k]
+        x[start + shape.columns] = intercept / unit
 
 
 @kernel
@@ -167,9 +154,3 @@ def remove_class_means(x: Array, outputs: int) -> None:
             sums += load(x, k * size + j)
         for k in range(outputs):
             store(x, k * size + j, load(x, k * size + j) - sums * (1.0 / outputs))
-
-
-@portable
-def launcher_of(model: Model) -> int:
-    """For work beside the passes. Data that is elsewhere has no threads here."""
-    return model.data.launcher if model.shape.access == IN_MEMORY else SERIAL

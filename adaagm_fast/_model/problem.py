@@ -3,15 +3,36 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
+from adaagm_fast._compile.jit import constructor, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, at, padded, put
-from adaagm_fast._compile.vectors import larger, smaller
-from adaagm_fast._kernels.blocks import is_sparse
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    at,
+    first_lanes,
+    greatest,
+    load,
+    load_first,
+    load_spaced,
+    magnitude,
+    padded,
+    put,
+    splat,
+    store,
+    where,
+)
+from adaagm_fast._compile.vectors import copy, smaller
+from adaagm_fast._compile.views import replaced
+from adaagm_fast._kernels.any_matrix import AnyMatrix
+from adaagm_fast._kernels.blocks import is_sparse, new_data
 from adaagm_fast._kernels.matrix import copy_row
+from adaagm_fast._kernels.remote import OPEN, ask_remote
 from adaagm_fast._losses.interface import Rows
 from adaagm_fast._losses.registry import (
     derived_rows,
@@ -20,144 +41,223 @@ from adaagm_fast._losses.registry import (
     is_regression,
     prepare_targets,
 )
+from adaagm_fast._method.parameters import Settings
+from adaagm_fast._model.model import Model, Origin, Shape
+from adaagm_fast._penalties.interface import L1, Penalty
 
 AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
 _SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
 _TILE = 128  # rows of targets that are transposed at a time
+_SLOTS = 2  # the predictions of the best point and of one other
+_EXPONENT = 0x7FF << 52  # the bits of a float64 that leave the power of two below it
 
 
 class Problem(NamedTuple):
-    """Checked, read-only inputs."""
+    """Checked, read-only inputs. If the rows are elsewhere, the arrays are empty."""
 
-    matrix: Any  # in any format, or better erased, so that its users are compiled only once
-    loss: int
+    shape: Shape
+    matrix: AnyMatrix  # its shift is not read
     custom: int  # the address of a user's loss
-    delta: float  # Huber's threshold or Tweedie's power; otherwise infinite
+    parameter: float  # Huber's threshold or Tweedie's power; otherwise infinite
     target: Array  # flat, row by row: a number for each output, or that of the row's class
+    stride: int  # between the rows of `target`
     weight: Array  # (rows,), or empty
     offset: Array  # (outputs, rows), or (0, rows)
-    outputs: int
-    l2: Array  # (columns,)
-    fit_intercept: bool
     launcher: int
+    remote: int  # as in `Data`
 
 
-class Origin(NamedTuple):
-    """The solver sees the columns less `shift`, and each target as (target - pivot) / unit.
+class Request(NamedTuple):
+    """The penalties, and how to solve. They have one entry for all the columns, or one for each."""
 
-    Data far from zero then loses no digits, and the units, powers of two, cost none. A family's
-    pivot is added to its offsets instead, lest their exponentials overflow.
-    """
-
-    shift: Array
-    pivot: Array
-    unit: Array
-
-
-@allocating_kernel
-def plain_origin(columns: int, outputs: int) -> Origin:
-    unit = empty(outputs)
-    for k in range(outputs):
-        unit[k] = 1.0
-    return Origin(zeros(padded(columns + 1)), zeros(outputs), unit)
+    settings: Settings
+    l2: Array  # a row for each solve, or one for all
+    l1: Array  # the same
+    lower: Array
+    upper: Array
+    is_smooth: bool  # those three have no effect
+    x0: Array  # with `x0_intercepts`, as `from_user` takes them; empty if there is no start
+    x0_intercepts: Array
+    max_time: float  # for each solve
+    began: float  # the first solve's clock, which also counts the checks of the arguments
+    next_look: float  # for Ctrl-C; infinite where that must wait
+    watcher: int  # 0, or the address of the Python object that is shown every iterate
 
 
 @inlined
-def _response(problem: Problem, output: int, row: int) -> float:
-    """What the intercept is to make up for, as far as that is a difference."""
-    offset = problem.offset[output, row] if len(problem.offset) else 0.0
-    if is_regression(problem.loss):
-        return at(problem.target, row * problem.outputs + output) - offset
-    return -offset
+def batch_of(p: Problem, first: int, outputs: int) -> Problem:
+    """So many of a regression's outputs."""
+    shape, offset = replaced(p.shape, outputs=outputs), p.offset[first : first + outputs]
+    return replaced(p, shape=shape, target=p.target[first:], offset=offset)
+
+
+@constructor
+def plain_origin(shape: Shape, memory: Region | None) -> Origin:
+    unit = empty(shape.outputs, memory)
+    for k in range(shape.outputs):
+        put(unit, k, 1.0)
+    return Origin(zeros(shape.size, memory), zeros(shape.outputs, memory), unit)
+
+
+@inlined
+def _sampled_row(problem: Problem, sample: int) -> int:
+    rows, weight = problem.shape.rows, problem.weight
+    row = (2 * sample + 1) * rows // (2 * _SAMPLES)
+    while weight.size and weight[row] == 0.0:
+        row = (row + 1) % rows
+    return row
 
 
 @kernel
-def _find_centre(problem: Problem, origin: Origin, entries: Array) -> None:
+def _find_shift(problem: Problem, shift: Array, work: Array) -> None:
     """The smallest sample in size: subtracting it cannot swamp the ordinary values."""
-    matrix, weight = problem.matrix, problem.weight
-    has_pivot = is_regression(problem.loss) or is_family(problem.loss)
+    matrix, entries, least = replaced(problem.matrix, shift=shift), work[0], work[1]
     for sample in range(_SAMPLES):
-        row = (2 * sample + 1) * matrix.rows // (2 * _SAMPLES)
-        while weight.size and weight[row] == 0.0:
-            row = (row + 1) % matrix.rows
-        if not is_sparse(matrix):
-            copy_row(matrix, row, 0, 1.0, entries)
-            for j in range(matrix.columns):
-                if sample == 0 or abs(entries[j]) < abs(origin.shift[j]):
-                    origin.shift[j] = entries[j]
-        for k in range(problem.outputs if has_pivot else 0):
-            if sample == 0 or abs(_response(problem, k, row)) < abs(origin.pivot[k]):
-                origin.pivot[k] = _response(problem, k, row)
+        copy_row(matrix, _sampled_row(problem, sample), 0, 1.0, entries if sample else least)
+        for j in range(0, shift.size if sample else 0, WIDTH):
+            entry, old = load(entries, j), load(least, j)
+            store(least, j, where(magnitude(entry) < magnitude(old), entry, old))
+    copy(least, shift)
 
 
 @kernel
-def _find_units(problem: Problem, origin: Origin) -> None:
-    weight, unit = problem.weight, origin.unit
-    for k in range(problem.outputs):
-        unit[k] = 0.0
-    for top in range(0, problem.matrix.rows, _TILE):
-        for k in range(problem.outputs):
-            pivot, largest = at(origin.pivot, k), at(unit, k)
-            for row in range(top, smaller(top + _TILE, problem.matrix.rows)):
-                if weight.size == 0 or at(weight, row) > 0.0:
-                    largest = larger(abs(_response(problem, k, row) - pivot), largest)
-            put(unit, k, largest)
-    for k in range(problem.outputs):
-        size = unit[k] if problem.delta == AUTOMATIC else smaller(unit[k], problem.delta)
-        unit[k] = 2.0 ** float(math.floor(math.log2(size))) if 1e-300 < size < 1e300 else 1.0
-
-
-@portable
-def choose_origin(problem: Problem, own_units: bool) -> Origin:
-    """With `own_units`, outputs of very different sizes come to weigh the same."""
-    origin = plain_origin(problem.matrix.columns, problem.outputs)
-    if problem.fit_intercept:
-        _find_centre(problem, origin, empty(origin.shift.size))
-    if is_regression(problem.loss) and (own_units or problem.outputs == 1):
-        _find_units(problem, origin)
-    return origin
+def _find_pivots(problem: Problem, pivots: Array) -> None:
+    """The same of what the intercept is to make up for, as far as that is a difference."""
+    for sample in range(_SAMPLES):
+        row = _sampled_row(problem, sample)
+        for k in range(pivots.size):
+            response = -problem.offset[k, row] if len(problem.offset) else 0.0
+            if is_regression(problem.shape.loss):
+                response += at(problem.target, row * problem.stride + k)
+            if sample == 0 or abs(response) < abs(pivots[k]):
+                pivots[k] = response
 
 
 @kernel
-def _fill_responses(problem: Problem, origin: Origin, out: Array) -> None:
-    for top in range(0, problem.matrix.rows, _TILE):
-        for k in range(problem.outputs):
-            pivot, factor, own = origin.pivot[k], 1.0 / origin.unit[k], out[k]
-            for row in range(top, smaller(top + _TILE, problem.matrix.rows)):
-                put(own, row, (_response(problem, k, row) - pivot) * factor)
+def _copy_targets(problem: Problem, pivots: Array, out: Array) -> None:
+    """A regression's, less their offsets and pivots."""
+    rows, stride, target = problem.shape.rows, problem.stride, problem.target
+    for top in range(0, rows, _TILE):
+        for k in range(len(out)):
+            own, pivot = out[k], at(pivots, k)
+            for row in range(top, smaller(top + _TILE, rows), WIDTH):
+                count = smaller(rows - row, WIDTH)
+                if stride == 1:
+                    responses = load_first(target, row, count)
+                else:
+                    responses = load_spaced(target, row * stride + k, stride, count)
+                if len(problem.offset):
+                    responses -= load_first(problem.offset, k * rows + row, count)
+                store(own, row, where(first_lanes(count), responses - pivot, 0.0))
+
+
+@inlined
+def _unit_of(targets: Array, weight: Array, threshold: float) -> float:
+    largest = splat(0.0)
+    for row in range(0, targets.size, WIDTH):
+        sizes = magnitude(load(targets, row))
+        sizes = where(load(weight, row) > 0.0, sizes, 0.0) if weight.size else sizes
+        largest = where(sizes > largest, sizes, largest)
+    size = greatest(largest)
+    size = size if threshold == AUTOMATIC else smaller(size, threshold)
+    power = np.int64(np.float64(size).view(np.int64) & _EXPONENT).view(np.float64)
+    return power if 1e-300 < size < 1e300 else 1.0
 
 
 @kernel
-def _fill_rows(problem: Problem, origin: Origin, rows: Rows) -> None:
-    count = problem.matrix.rows
+def fill_rows(problem: Problem, origin: Origin, finds_units: bool, rows: Rows) -> None:
+    """Padded copies, relative to `origin`. A regression's offsets are taken off its targets."""
+    count, loss = problem.shape.rows, problem.shape.loss
     for row in range(problem.weight.size):
-        rows.weight[row] = problem.weight[row]
+        put(rows.weight, row, at(problem.weight, row))
     for k in range(len(rows.offset)):
         for row in range(count):
             rows.offset[k, row] = problem.offset[k, row] + origin.pivot[k]
-    for k in range(problem.outputs):
-        rows.delta[k] = problem.delta / origin.unit[k]
-    if is_regression(problem.loss):
-        _fill_responses(problem, origin, rows.target)
+    if is_regression(loss):
+        _copy_targets(problem, origin.pivot, rows.target)
+        for k in range(len(rows.target)):
+            own = rows.target[k]
+            if finds_units:
+                origin.unit[k] = _unit_of(own, rows.weight, problem.parameter)
+            factor = 1.0 / origin.unit[k]
+            for row in range(0, own.size, WIDTH):
+                store(own, row, factor * load(own, row))
     else:
-        pivot, factor = (0.5, 2.0) if has_signs(problem.loss) else (0.0, 1.0)
-        for row in range(count):
-            put(rows.target, row, (at(problem.target, row) - pivot) * factor)
-    prepare_targets(problem.loss, rows)
+        pivot, factor = (0.5, 2.0) if has_signs(loss) else (0.0, 1.0)
+        for row in range(0, count, WIDTH):
+            labels = load_first(problem.target, row, smaller(count - row, WIDTH))
+            store(rows.target, row, where(first_lanes(count - row), (labels - pivot) * factor, 0.0))
+    for k in range(origin.unit.size):
+        rows.parameter[k] = problem.parameter / origin.unit[k]
+    if derived_rows(loss):
+        prepare_targets(loss, rows)
 
 
-@portable
-def lay_out_rows(problem: Problem, origin: Origin) -> Rows:
-    """Padded copies, relative to `origin`. A regression's offsets are taken off its targets."""
-    length = padded(problem.matrix.rows)
-    rows = Rows(
-        problem.loss,
-        zeros(problem.outputs),
+@constructor
+def blank_rows(problem: Problem, memory: Region | None) -> Rows:
+    loss, outputs, length = problem.shape.loss, problem.shape.outputs, padded(problem.matrix.rows)
+    offsets = 0 if is_regression(loss) else len(problem.offset)
+    return Rows(
+        loss,
+        empty(outputs, memory),
         problem.custom,
-        zeros((problem.target.size // problem.matrix.rows + derived_rows(problem.loss), length)),
-        zeros(length if problem.weight.size else 0),
-        zeros((0 if is_regression(problem.loss) else len(problem.offset), length)),
-        empty((0, 0, 0)),
+        empty((outputs if is_regression(loss) else 1 + derived_rows(loss), length), memory),
+        zeros(length if problem.weight.size else 0, memory),
+        zeros((offsets, length), memory),
+        empty((_SLOTS, outputs, length), memory),
     )
-    _fill_rows(problem, origin, rows)
-    return rows
+
+
+@kernel
+def load_targets(problem: Problem, origin: Origin, own_units: bool, rows: Rows) -> None:
+    """Choose the pivots and units too. With `own_units`, unlike outputs come to weigh the same."""
+    shape = problem.shape
+    if shape.fit_intercept and (is_regression(shape.loss) or is_family(shape.loss)):
+        _find_pivots(problem, origin.pivot)
+    fill_rows(problem, origin, own_units or shape.outputs == 1, rows)
+
+
+@constructor
+def new_model(problem: Problem, origin: Origin, limits: Array, memory: Region | None) -> Model:
+    """Its rows and its penalty are yet to be filled."""
+    shape, rows = problem.shape, blank_rows(problem, memory)
+    matrix = replaced(problem.matrix, shift=origin.shift)
+    data = new_data(matrix, rows, problem.launcher, problem.remote, memory)
+    penalty = Penalty(zeros(shape.size, memory), limits)
+    totals = empty((shape.outputs, WIDTH), memory)
+    return Model(data, shape, origin, rows.parameter, penalty, totals)
+
+
+@constructor
+def centred_model(problem: Problem, own_units: bool, limits: Array, memory: Region | None) -> Model:
+    """With its rows, seen from an origin that suits them."""
+    shape, origin = problem.shape, plain_origin(problem.shape, memory)
+    model = new_model(problem, origin, limits, memory)
+    if problem.remote:
+        ask_remote(model.data, OPEN, (own_units,), (origin.shift, origin.pivot, origin.unit))
+        for k in range(shape.outputs):
+            model.parameter[k] = problem.parameter / origin.unit[k]
+        return model
+    if shape.fit_intercept and not is_sparse(problem.matrix):
+        _find_shift(problem, origin.shift, empty((2, shape.size), memory))
+    load_targets(problem, origin, own_units, model.data.rows)
+    return model
+
+
+@kernel
+def set_l2(given: Array, columns: int, l2: Array) -> None:
+    for j in range(columns):
+        put(l2, j, at(given, j if given.size > 1 else 0))
+
+
+@kernel
+def set_limit(given: Array, model: Model, row: int, intercept: float) -> None:
+    """The units are powers of two, so a coefficient on a bound comes back exactly on it."""
+    shape, out = model.shape, model.penalty.limits[row]
+    most = 1e308 if row == L1 else math.inf  # or its product with 0 would be NaN
+    for k in range(shape.outputs):
+        factor = 1.0 / model.origin.unit[k]
+        for j in range(shape.columns):
+            entry = at(given, j if given.size > 1 else 0)
+            put(out, k * shape.size + j, smaller(entry * factor, most))
+        put(out, k * shape.size + shape.columns, intercept if shape.fit_intercept else 0.0)

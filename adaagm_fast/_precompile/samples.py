@@ -63,7 +63,6 @@ def _sources() -> list[Any]:
 
 
 def _linear(A: Any, loss: str, y: Any) -> None:
-    """Watched, the driver runs as Python, as it does for a large problem."""
     objective = Objective(A, y, loss, parallel=True, **_TERMS)
     result = objective.solve()
     objective.path([4.0, 2.0, 1.0], x0=result, history=True, callback=lambda iterate: None)
@@ -73,7 +72,6 @@ def _linear(A: Any, loss: str, y: Any) -> None:
 
 
 def _constrained(A: Any, loss: str, y: Any) -> None:
-    """Wide, narrow and nearly dependent faces, as Python drives them."""
     watched: dict[str, Any] = {"history": True, "callback": lambda iterate: None}
     objective = Objective(A, y, loss, l1=1.0, upper=0.1, **_TERMS)
     result = objective.solve()
@@ -82,13 +80,23 @@ def _constrained(A: Any, loss: str, y: Any) -> None:
     Objective(A, y, loss, lower=0.01).solve(**watched)
 
 
+def _plain() -> None:
+    least_squares(_A, _B)
+    huber(_A, _B, delta=1.0)
+    glm(_A, np.abs(_B), "tweedie", power=1.5)
+
+
 def _bowl(x: Any) -> tuple[float, Any]:
     return np.sum((x - 1.0) ** 2), 2.0 * (x - 1.0)
 
 
+def _stop(iterate: Any) -> None:
+    raise StopIteration
+
+
 def _own_function() -> None:
     minimize(_bowl, _B)
-    minimize(_bowl, _B, history=True, callback=lambda iterate: None)
+    minimize(_bowl, _B, history=True, callback=_stop)
     minimize(_bowl, _B, max_time=0)
     minimize(_bowl, _B, lower=0.0)
     stepper = copy.deepcopy(Stepper(_B))
@@ -135,5 +143,6 @@ def samples() -> Iterator[Callable[[], object]]:
         yield partial(_constrained, A, loss, y)
     for A in matrices:
         yield partial(_linear, A, "least_squares", _B)
+    yield _plain
     yield _own_function
     yield from _compiled_callers(matrices)

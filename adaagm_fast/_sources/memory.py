@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from adaagm_fast._compile.jit import portable
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.simd import Array, padded
+from adaagm_fast._compile.threads import SERIAL, pool_launcher
 from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
+from adaagm_fast._kernels.blocks import entries_before, is_sparse
 from adaagm_fast._kernels.matrix import Matrix
-from adaagm_fast._kernels.threads import SERIAL, pool_launcher
 from adaagm_fast._losses.compile_custom import compile_loss, is_loss
 from adaagm_fast._losses.registry import (
     CUSTOM,
@@ -20,8 +24,9 @@ from adaagm_fast._losses.registry import (
     is_family,
     is_regression,
 )
-from adaagm_fast._model.model import Model, new_model, shape_of
-from adaagm_fast._model.problem import Problem, choose_origin, plain_origin
+from adaagm_fast._model.model import Model, Origin, Shape
+from adaagm_fast._model.problem import Problem, centred_model, fill_rows, new_model, plain_origin
+from adaagm_fast._penalties.interface import Penalty
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import (
     ABSENT,
@@ -42,6 +47,7 @@ from adaagm_fast._validation.rules import (
     loss_parameter,
 )
 
+_NO_LIMITS = np.empty((0, 0))
 LOSS_CODES = {loss.name: code for code, loss in enumerate(LOSSES) if loss.name}
 FAMILIES = tuple(name for name, code in LOSS_CODES.items() if is_family(code))
 
@@ -87,23 +93,50 @@ def count_outputs(loss: int, target: Any, classes: NDArray[Any] | None) -> tuple
 
 @portable
 def new_problem(
-    matrix: AnyMatrix, loss: int, address: int, target: Numbers, terms: Terms, outputs: int
+    matrix: AnyMatrix,
+    loss: int,
+    address: int,
+    target: Numbers,
+    terms: Terms,
+    outputs: int,
+    memory: Region | None,
 ) -> Problem:
     """From checked parts. `address` is that of a user's loss."""
-    rows, weight, offset = matrix.rows, terms.sample_weight, terms.offset
+    rows, columns, weight, offset = matrix.rows, matrix.columns, terms.sample_weight, terms.offset
+    has_offset, entries = offset.ndim != ABSENT, entries_before(matrix, rows)
+    size, intercept, sparse = padded(columns + 1), terms.fit_intercept, is_sparse(matrix)
     return Problem(
+        Shape(
+            rows, columns, size, entries, outputs, loss, intercept, has_offset, sparse, True, True
+        ),
         matrix,
-        loss,
         address,
         loss_parameter(loss, terms),
         target.values,
-        spread(weight, 1, 0 if weight.ndim == ABSENT else rows)[0],
-        spread(offset, 0 if offset.ndim == ABSENT else outputs, rows),
-        outputs,
-        spread(terms.l2, 1, matrix.columns)[0],
-        terms.fit_intercept,
+        target.width,
+        spread(weight, 1, 0 if weight.ndim == ABSENT else rows, memory)[0],
+        spread(offset, outputs if has_offset else 0, rows, memory),
         pool_launcher() if terms.parallel else SERIAL,
+        0,
     )
+
+
+def smooth_penalty(l2: Array) -> Penalty:
+    padded_l2 = np.zeros(padded(l2.size + 1))
+    padded_l2[: l2.size] = l2
+    return Penalty(padded_l2, _NO_LIMITS)
+
+
+def model_of(problem: Problem, own_units: bool) -> Model:
+    """Without a penalty."""
+    return centred_model(problem, own_units, _NO_LIMITS, None)
+
+
+def model_at(problem: Problem, origin: Origin) -> Model:
+    """The same, seen from a given origin."""
+    model = new_model(problem, origin, _NO_LIMITS, None)
+    fill_rows(problem, origin, False, model.data.rows)
+    return model
 
 
 class MemorySource(Source):
@@ -120,14 +153,19 @@ class MemorySource(Source):
         check_outputs(terms, matrix.rows, matrix.columns, outputs)
         if code == CUSTOM:
             self._compiled_loss, address = compile_loss(loss)
-        self.problem = new_problem(erase(matrix), code, address, target, terms, outputs)
-        self.shape, self.l2 = shape_of(self.problem), self.problem.l2
+        self.problem = new_problem(erase(matrix), code, address, target, terms, outputs, None)
+        self.shape, self.parameter = self.problem.shape, self.problem.parameter
+        self.l2 = spread(terms.l2, 1, matrix.columns, None)[0]
+
+    def open(self) -> tuple[Problem, object]:
+        return self.problem, self
 
     def model(self, own_units: bool) -> Model:
-        return new_model(self.problem, choose_origin(self.problem, own_units))
+        return model_of(self.problem, own_units)._replace(penalty=smooth_penalty(self.l2))
 
     def plain_model(self) -> Model:
-        return new_model(self.problem, plain_origin(self.shape.columns, self.shape.outputs))
+        model = model_at(self.problem, plain_origin(self.shape, None))
+        return model._replace(penalty=smooth_penalty(self.l2))
 
     def check_entries(self) -> None:
         check_entries(self.problem.matrix.restore())
@@ -139,5 +177,5 @@ class MemorySource(Source):
         else:
             y = p.target.reshape(self.shape.rows, -1) if self.is_matrix else p.target
         weight, offset = p.weight if p.weight.size else None, p.offset.T if p.offset.size else None
-        terms = terms._replace(l2=p.l2, sample_weight=weight, offset=offset)
+        terms = terms._replace(l2=self.l2, sample_weight=weight, offset=offset)
         return as_container(p.matrix.restore()), y, terms

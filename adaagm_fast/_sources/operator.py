@@ -14,13 +14,13 @@ import scipy.sparse
 
 from adaagm_fast._compile.simd import WIDTH, Array, padded
 from adaagm_fast._kernels.directions import hessian_product, movement
-from adaagm_fast._kernels.gram import Slice, gram
-from adaagm_fast._kernels.passes import evaluate, survey
+from adaagm_fast._kernels.gram import Slice, add_gram
+from adaagm_fast._kernels.passes import column_statistics, evaluate
 from adaagm_fast._kernels.sampling import Sample, is_coupled
 from adaagm_fast._kernels.statistics import residual_histogram
 from adaagm_fast._losses.interface import Point
-from adaagm_fast._model.model import PRODUCTS, Model, padded_penalty
-from adaagm_fast._sources.memory import MemorySource
+from adaagm_fast._model.model import Model
+from adaagm_fast._sources.memory import MemorySource, smooth_penalty
 from adaagm_fast._sources.products import FEW_COLUMNS, Columns, Products, examine
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Terms, as_flag
@@ -38,13 +38,13 @@ class _Chain:
         self._columns, self._inner = columns, inner
         self._rows, self._count = columns.products.rows, columns.products.columns
         self._outputs, self._size = inner.shape.outputs, padded(self._count + 1)
-        self._z, self._slopes = np.zeros((2, self._outputs, inner.l2.size))
+        self._z, self._derivatives = np.zeros((2, self._outputs, inner.shape.size))
 
     def sweep(self, kernel: Any, *arguments: Any) -> None:
         steps: dict[Any, Any] = {
             evaluate: self._evaluate,
-            survey: self._survey,
-            gram: self._gram,
+            column_statistics: self._column_statistics,
+            add_gram: self._gram,
             hessian_product: self._hessian_product,
             movement: self._movement,
             residual_histogram: self._histogram,
@@ -63,13 +63,15 @@ class _Chain:
         return self._z[: len(parts)].reshape(-1)
 
     def _room_for(self, gradient: Array) -> Array:
-        return self._slopes[: gradient.size // self._size].reshape(-1)
+        return self._derivatives[: gradient.size // self._size].reshape(-1)
 
     def _pull(self, gradient: Array) -> None:
         gradient.fill(0.0)
-        for slopes, own in zip(self._slopes, gradient.reshape(-1, self._size), strict=False):
-            own[: self._count] = self._columns.adjoint(slopes[: self._rows])
-            own[self._count] = slopes[self._rows]
+        for derivatives, own in zip(
+            self._derivatives, gradient.reshape(-1, self._size), strict=False
+        ):
+            own[: self._count] = self._columns.adjoint(derivatives[: self._rows])
+            own[self._count] = derivatives[self._rows]
 
     def _evaluate(self, x: Array, old: int, new: int, outputs: tuple[Array, Array]) -> None:
         gradient, totals = outputs
@@ -83,24 +85,28 @@ class _Chain:
         )
         self._pull(product)
 
-    def _gram(self, sample: Sample, piece: Slice, place: Array, outputs: tuple[Array, ...]) -> None:
-        """One product for each heavy column. The slices are of those, not of the rows."""
+    def _gram(
+        self, sample: Sample, piece: Slice, index_map: Array, outputs: tuple[Array, ...]
+    ) -> None:
+        """One product for each Schur column. The slices are of those, not of the rows."""
         classes = self._outputs if is_coupled(sample) else 1
-        heavy = (self._size * np.arange(classes)[:, None] + np.flatnonzero(place >= 0)).ravel()
+        schur = (self._size * np.arange(classes)[:, None] + np.flatnonzero(index_map >= 0)).ravel()
         product, totals = np.empty(classes * self._size), np.empty((classes, WIDTH))
-        for i in range(piece.part, len(heavy), piece.parts):
+        for i in range(piece.part, len(schur), piece.parts):
             unit = np.zeros(product.size)
-            unit[heavy[i]] = 1.0
+            unit[schur[i]] = 1.0
             self._hessian_product(sample, unit, (product, totals))
-            outputs[0][i, : i + 1] = product[heavy[: i + 1]] * (-1.0 if classes > 1 else 1.0)
+            outputs[0][i, : i + 1] = product[schur[: i + 1]] * (-1.0 if classes > 1 else 1.0)
 
-    def _survey(
+    def _column_statistics(
         self, x: Array, point: Point, at_null: bool, outputs: tuple[Array, Array, Array]
     ) -> None:
         gradient, totals, moments = outputs
-        slopes = self._room_for(gradient)
-        inner, half = np.empty((len(moments), self._inner.l2.size)), len(moments) // 2
-        survey(self._inner.data, self._push(x, True), point, at_null, (slopes, totals, inner))
+        derivatives = self._room_for(gradient)
+        inner, half = np.empty((len(moments), self._inner.shape.size)), len(moments) // 2
+        column_statistics(
+            self._inner.data, self._push(x, True), point, at_null, (derivatives, totals, inner)
+        )
         self._pull(gradient)
         if half:
             moments.fill(0.0)
@@ -141,8 +147,14 @@ class _OperatorSource(Source):
         self._inner, self.classes, self.is_matrix = inner, inner.classes, inner.is_matrix
         entries = min(rows * columns, _ENTRIES_PER_ELEMENT * (rows + columns))
         self.shape = inner.shape._replace(
-            columns=columns, entries=entries, sparse=False, access=PRODUCTS
+            columns=columns,
+            size=padded(columns + 1),
+            entries=entries,
+            sparse=False,
+            shows_entries=False,
+            sums_rows=False,
         )
+        self.parameter = inner.parameter
         weight = inner.problem.weight if inner.problem.weight.size else np.ones(rows)
         self._columns = examine(products, weight, self.shape.fit_intercept)
 
@@ -150,8 +162,8 @@ class _OperatorSource(Source):
         shift = np.zeros(padded(self.shape.columns + 1))
         shift[: self.shape.columns] = columns.shift
         data: Any = _Chain(columns, inner)
-        origin, l2 = inner.origin._replace(shift=shift), padded_penalty(self.l2)
-        return inner._replace(data=data, shape=self.shape, origin=origin, l2=l2)
+        origin, penalty = inner.origin._replace(shift=shift), smooth_penalty(self.l2)
+        return inner._replace(data=data, shape=self.shape, origin=origin, penalty=penalty)
 
     def model(self, own_units: bool) -> Model:
         return self._around(self._inner.model(own_units), self._columns)

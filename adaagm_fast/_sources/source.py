@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from adaagm_fast._linear.null_model import OVERFLOW, UNDERFLOW
 from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._model.problem import Problem
+from adaagm_fast._sources.remote import Remote, remote_problem
 from adaagm_fast._validation.arguments import Terms
 
 
@@ -25,11 +27,17 @@ class Source(abc.ABC):
     l2: NDArray[Any]  # a penalty for each column
     classes: NDArray[Any] | None
     is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
+    parameter: float  # of the loss
     column_names: Sequence[Any] | None = None
+
+    def open(self) -> tuple[Problem, object]:
+        """For one call of the driver, with what must be kept alive until that returns."""
+        remote = Remote(self.model)
+        return remote_problem(self.shape, self.parameter, remote), remote
 
     @abc.abstractmethod
     def model(self, own_units: bool) -> Model:
-        """A model for one solve, with workspace of its own.
+        """A model for one solve, with scratch of its own.
 
         Data that is not in memory is an object with a `sweep` method: see `_compile.jit.sweep`.
         """

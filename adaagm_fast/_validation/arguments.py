@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
@@ -193,11 +193,6 @@ def _conversions(record: Any) -> list[tuple[Any, ...]]:
 _CONVERSIONS = {record: _conversions(record) for record in KINDS}
 
 
-def gather(record: type[Record], arguments: Mapping[str, Any]) -> Record:
-    """The record's fields from a public function's `locals()`. Those it lacks keep the default."""
-    return _new(record, map(arguments.get, record._fields, record._field_defaults.values()))
-
-
 def remembered(function: Callable[[Any], Any]) -> Callable[[Record], Record]:
     """Most records hold only the numbers and flags of an earlier call, and then cost a look-up."""
     cached: Any = functools.lru_cache(64, typed=True)(lambda kind, *fields: function(kind(*fields)))
@@ -217,7 +212,7 @@ def convert(record: Record) -> Record:
     return _new(type(record), values)
 
 
-def spread(numbers: Numbers, outputs: int, length: int) -> Array:
+def spread(numbers: Numbers, outputs: int, length: int, memory: Any) -> Array:
     """Checked numbers, transposed and broadcast to the shape (outputs, length). It is read-only."""
     values = numbers.values
     if outputs <= 1 and outputs * length == values.size:

@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from numba import types
-from numba.core.errors import TypingError
-from numba.core.imputils import impl_ret_new_ref
-from numba.core.typing.templates import infer_global
+import numpy as np
+from numba import TypingError, types
 
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.interpreter import compiled_as
-from adaagm_fast._compile.jit import allocating_kernel, kernel
-from adaagm_fast._compile.linking import call_kernel, callable_type, signature_of
-from adaagm_fast._compile.simd import Array
-from adaagm_fast._compile.views import ByType, frozen, present
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.simd import Array, as_rows, put
+from adaagm_fast._compile.views import ByType, field_by_field, frozen, present, span
 from adaagm_fast._method.parameters import DEFAULT_CONSTANTS, Constants
 from adaagm_fast._validation import arguments
 from adaagm_fast._validation.arguments import ABSENT, KINDS, InitialPoint, Numbers
@@ -24,52 +22,58 @@ REAL = types.Float | types.Integer | types.Boolean
 _DEFAULT_CONSTANTS = tuple(DEFAULT_CONSTANTS)
 
 
-@allocating_kernel
-def _from_none(value: None) -> Numbers:
-    return Numbers(frozen(empty(0)), ABSENT, 0, 0, None, None)
+@kernel
+def _from_none(value: None, memory: Region) -> Numbers:
+    return Numbers(span(empty(0, memory), 0), ABSENT, 0, 0, None, None)
 
 
-@allocating_kernel
-def _from_optional(value: Any) -> Numbers:
-    return _from_none(None) if value is None else numbers_from(present(value))
+@kernel
+def _from_optional(value: Any, memory: Region) -> Numbers:
+    return _from_none(None, memory) if value is None else numbers_from(present(value), memory)
 
 
-@allocating_kernel
-def _from_number(value: float) -> Numbers:
-    values = empty(1)
-    values[0] = value
+@kernel
+def _from_number(value: float, memory: Region) -> Numbers:
+    values = empty(1, memory)
+    put(values, 0, np.float64(value))
     return Numbers(frozen(values), 0, 1, 1, None, None)
 
 
-@allocating_kernel
-def _from_array(array: Array) -> Numbers:
-    values, width = empty(array.size), array.shape[-1] if array.ndim == 2 else 1
+@kernel
+def _in_place(array: Array, memory: Region) -> Numbers:
+    width = array.shape[-1] if array.ndim == 2 else 1
+    return Numbers(span(array, array.size), array.ndim, len(array), width, None, None)
+
+
+@kernel
+def _from_array(array: Array, memory: Region) -> Numbers:
+    values = empty(array.shape, memory)
     for k, value in enumerate(array.flat):
-        values[k] = value
-    return Numbers(frozen(values), array.ndim, len(array), width, None, None)
+        put(values, k, np.float64(value))
+    return _in_place(values, memory)
 
 
 def _numbers_reader(kind: Any) -> Any:
     if isinstance(kind, types.Optional):
         return _from_optional
-    return (
-        _from_none if kind == types.none else _from_array if is_array(kind, 1, 2) else _from_number
-    )
+    if is_array(kind, 1, 2):
+        return _in_place if (kind.dtype, kind.layout) == (types.float64, "C") else _from_array
+    return _from_none if kind == types.none else _from_number
 
 
-@allocating_kernel
-def _point_from_array(x0: Any) -> InitialPoint:
-    return InitialPoint(numbers_from(x0), _from_none(None))
+@kernel
+def _point_from_array(x0: Any, memory: Region) -> InitialPoint:
+    return InitialPoint(numbers_from(x0, memory), _from_none(None, memory))
 
 
-@allocating_kernel
-def _point_from_result(x0: Any) -> InitialPoint:
-    return InitialPoint(numbers_from(x0.x), numbers_from(x0.intercept))
+@kernel
+def _point_from_result(x0: Any, memory: Region) -> InitialPoint:
+    return InitialPoint(numbers_from(x0.x, memory), numbers_from(x0.intercept, memory))
 
 
-@allocating_kernel
-def _point_from_optional(x0: Any) -> InitialPoint:
-    return _point_from_array(None) if x0 is None else _point_from(present(x0))
+@kernel
+def _point_from_optional(x0: Any, memory: Region) -> InitialPoint:
+    return _point_from_array(None, memory) if x0 is None else _point_from(present(x0), memory)
 
 
 def _point_reader(kind: Any) -> Any:
@@ -82,7 +86,7 @@ numbers_from, _point_from = ByType(_numbers_reader), ByType(_point_reader)
 
 
 @kernel
-def _constants_from(p: Any) -> Any:
+def _constants_from(p: Any, memory: Region) -> Any:
     if p is None:
         return Constants(*_DEFAULT_CONSTANTS)
     gamma, beta, t0, m = float(p.gamma), float(p.beta), float(p.t0), float(p.m)
@@ -137,36 +141,21 @@ def check_types(given: dict[str, Any]) -> None:
         check_type(name, given[name], *_FIELDS[name][1:])
 
 
-def _converted_type(name: str, kind: Any) -> Any:
-    to, kind = _FIELDS[name][0], types.unliteral(kind)
-    return to if isinstance(to, types.Type) else signature_of(to(kind), (kind,)).return_type
+def _conversion(name: str, kind: Any) -> Any:
+    to = _FIELDS[name][0]
+    return to if isinstance(to, types.Type) else to(kind)
 
 
-def _type_convert(kinds: Any) -> Any:
-    record = kinds[0]
-    fields = list(map(_converted_type, record.fields, record))
-    return types.NamedTuple(fields, record.instance_class)(record)
+# (record, memory): `convert` for compiled callers. Arrays are read in place where they can be.
+converted = field_by_field(_conversion)
 
 
-def _lower_convert(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    record, converted, values = signature.args[0], signature.return_type, []
-    for k, (name, kind, wanted) in enumerate(zip(record.fields, record, converted, strict=True)):
-        to, plain = _FIELDS[name][0], types.unliteral(kind)
-        value = builder.extract_value(args[0], k)
-        if isinstance(to, types.Type):
-            values.append(context.cast(builder, value, kind, wanted))
-        else:
-            values.append(call_kernel(to(plain), context, builder, wanted(plain), [value]))
-    result = context.make_tuple(builder, converted, values)
-    return impl_ret_new_ref(context, builder, converted, result)
-
-
-infer_global(arguments.convert, callable_type(arguments.convert, _type_convert, _lower_convert))
-
-
-@allocating_kernel
-def _spread(numbers: Numbers, outputs: int, length: int) -> Array:
-    table, values = empty((outputs, length)), numbers.values
+@kernel
+def _spread(numbers: Numbers, outputs: int, length: int, memory: Region) -> Array:
+    values = numbers.values
+    if outputs == 1 and length == values.size:
+        return as_rows(values, 1)
+    table = empty((outputs, length), memory)
     row_step, output_step = numbers.width * (numbers.ndim > 0), int(numbers.ndim == 2)
     for k in range(outputs):
         for i in range(length):

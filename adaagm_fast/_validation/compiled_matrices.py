@@ -1,17 +1,16 @@
-"""A compiled caller's `A` as one of the kernels' formats. A broken Csr gets no rows."""
+"""A compiled caller's `A` in a kernel's format, without a shift. A broken Csr gets no rows."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.core.errors import TypingError
+from numba import TypingError, types
 
-from adaagm_fast._compile.allocation import integer_zeros, zeros
+from adaagm_fast._compile.allocation import empty, integer_zeros
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, at, padded
+from adaagm_fast._compile.simd import Array, at
 from adaagm_fast._compile.views import ByType, span
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.sparse import ONES, PLAIN, Sparse
@@ -51,20 +50,20 @@ def size_of(A: Any) -> tuple[Any, Any]:
 @allocating_kernel
 def _from_rows(A: Array) -> RowMajor:
     rows, columns = A.shape
-    return RowMajor(span(A, rows * columns), columns, rows, columns, zeros(padded(columns + 1)))
+    return RowMajor(span(A, rows * columns), columns, rows, columns, empty(0))
 
 
 @allocating_kernel
 def _from_columns(A: Array) -> ColumnMajor:
     rows, columns = A.shape
-    return ColumnMajor(span(A, rows * columns), rows, rows, columns, zeros(padded(columns + 1)))
+    return ColumnMajor(span(A, rows * columns), rows, rows, columns, empty(0))
 
 
 @allocating_kernel
 def _from_strided(A: Array) -> RowMajor:
     """The format is fixed when this is compiled, so only contiguous rows are read in place."""
     rows, columns = A.shape
-    shift, stride = zeros(padded(columns + 1)), A.strides[0] // A.itemsize
+    shift, stride = empty(0), A.strides[0] // A.itemsize
     in_place = stride >= columns and stride * A.itemsize == A.strides[0]
     if in_place and (A.strides[1] == A.itemsize or columns == 1):
         return RowMajor(span(A, (rows - 1) * stride + columns), stride, rows, columns, shift)
@@ -131,7 +130,7 @@ def _sum_duplicates(values: Array, indices: Array, indptr: Array, columns: int, 
 @allocating_kernel
 def _from_csr(A: Csr) -> Sparse:
     rows, columns = size_of(A)
-    values, shift = _values(A.data), zeros(padded(columns + 1))
+    values, shift = _values(A.data), empty(0)
     indices, indptr = _indices(A)
     order = scan_structure(indices, indptr, rows, columns)
     if values.size != indices.size or order not in (SORTED, UNSORTED):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from numba import types
-from numba.core.imputils import lower_constant
-from numba.extending import box, make_attribute_wrapper, models, register_model, typeof_impl, unbox
+from numba.extending import typeof_impl
 from numpy.typing import NDArray
 
+from adaagm_fast._compile.proxies import register_proxy
 from adaagm_fast._validation.sparse import checked_csr
 
 
@@ -90,17 +90,4 @@ def _typeof(matrix: Csr, context: Any) -> Any:
     return CsrType(parts) if isinstance(parts, types.NamedTuple) else parts
 
 
-@register_model(CsrType)
-class _Model(models.StructModel):
-    def __init__(self, manager: Any, kind: CsrType) -> None:
-        super().__init__(manager, kind, list(zip(Csr._fields, kind.parts, strict=True)))
-
-
-for _field in Csr._fields:
-    make_attribute_wrapper(CsrType, _field, _field)
-
-unbox(CsrType)(lambda kind, matrix, c: c.unbox(kind.parts, matrix))
-box(CsrType)(lambda kind, matrix, c: c.box(kind.parts, matrix))
-lower_constant(CsrType)(
-    lambda context, builder, kind, matrix: context.get_constant_generic(builder, kind.parts, matrix)
-)
+register_proxy(CsrType, {field: field for field in Csr._fields})

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adaagm_fast._compile.allocation import empty
-from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import frozen
 from adaagm_fast._validation.arguments import Numbers
@@ -113,11 +114,11 @@ def check_classes(found: NDArray[Any], classes: NDArray[Any], rows: int) -> None
         )
 
 
-@allocating_kernel
-def binary_codes(labels: Numbers, weights: Numbers) -> Numbers:
+@kernel
+def binary_codes(labels: Numbers, weights: Numbers, memory: Region) -> Numbers:
     """For compiled callers, who can have two classes only. With any other number it has no rows."""
     values, count = labels.values, labels.length
-    low, high, others, codes = math.inf, -math.inf, 0, empty(count)
+    low, high, others, codes = math.inf, -math.inf, 0, empty(count, memory)
     for row in range(count):
         codes[row] = weights.values[row] if weights.ndim == 1 else 1.0
         if codes[row] > 0.0:

@@ -336,11 +336,11 @@ def as_numbers(name: str, value: Any) -> Array:
 def as_penalty(penalty: Any, columns: int, name: str = "l2") -> Array:
     numbers = to_numbers(name, penalty)
     _check_each(numbers, columns, "columns of A")
-    return spread(numbers, 1, columns)[0]
+    return spread(numbers, 1, columns, None)[0]
 
 
 def as_weights(sample_weight: Any, rows: int) -> Array:
     numbers = to_numbers("sample_weight", sample_weight)
     _check_each(numbers, rows, "rows of A")
     check_some_weight(numbers.values)
-    return spread(numbers, 1, rows)[0]
+    return spread(numbers, 1, rows, None)[0]

@@ -271,6 +271,31 @@ def test_solves_give_back_their_memory_failing_or_not():
     _nrt_python.memsys_disable_stats()
 
 
+@njit
+def small_fits(A, b, y, kind, times):
+    for _ in range(times):
+        if kind == 0:
+            least_squares(A, b)
+        elif kind == 1:
+            least_squares(A, b, lower=0.0)
+        else:
+            logistic(A, y, l2=1.0, fit_intercept=True)
+
+
+@pytest.mark.parametrize("kind", range(3), ids=["plain", "bounded", "logistic"])
+def test_a_small_solve_allocates_its_workspace_and_its_answer(kind):
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(22, 4)), rng.normal(size=22), np.arange(22.0) % 2, kind
+    _nrt_python.memsys_enable_stats()
+    counts = []
+    for times in 1, 1, 101:
+        before = rtsys.get_allocation_stats().alloc
+        small_fits(*arguments, times)
+        counts.append(rtsys.get_allocation_stats().alloc - before)
+    _nrt_python.memsys_disable_stats()
+    assert 100 <= counts[2] - counts[1] <= 300
+
+
 @pytest.mark.parametrize("matrix", [A, csr()], ids=["dense", "csr"])
 def test_fits_in_prange_equal_those_one_by_one(matrix):
     labels = np.array([np.roll(y, shift) for shift in range(40)])

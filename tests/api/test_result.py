@@ -8,7 +8,7 @@ from numba import njit
 from adaagm_fast import ConvergenceWarning, Objective, least_squares, logistic, minimize
 from adaagm_fast._api import linear
 from adaagm_fast._api.result import name_direction
-from adaagm_fast._linear.answers import GAP
+from adaagm_fast._linear.answers import GAP, answer_in
 from adaagm_fast.sklearn import LogisticRegression
 
 A = np.random.default_rng(0).normal(size=(40, 3))
@@ -19,12 +19,13 @@ def overwrite(monkeypatch):
     """Set what the driver found, to reach every message."""
 
     def set_answers(gap, separating=0.0):
-        def drive(problem, request, answers, real=linear.drive_compiled):
+        def drive(problem, request, answers, real=linear._drive):
             fault = real(problem, request, answers)
-            answers.outcomes[:, GAP], answers.separating[:] = gap, separating
+            answer = answer_in(answers[0], problem.shape.columns, 1)
+            answer.outcome[GAP], answer.direction[:] = gap, separating
             return fault
 
-        monkeypatch.setattr(linear, "drive_compiled", drive)
+        monkeypatch.setattr(linear, "_drive", drive)
 
     return set_answers
 
@@ -32,7 +33,7 @@ def overwrite(monkeypatch):
 @pytest.mark.parametrize(("gap", "words"), [(1e-12, "proves"), (np.inf, "Any l2 > 0 brings one")])
 def test_a_success_says_whether_it_is_proved(overwrite, gap, words):
     overwrite(gap)
-    result = least_squares(A, A[:, 0] ** 2)
+    result = least_squares(A, A[:, 0] ** 2, max_iter=99)
     assert result.gap == gap
     assert words in result.message
 

@@ -8,13 +8,13 @@ import pytest
 import reference
 import scipy.optimize
 import scipy.sparse as sp
+from campaign.judge import FAULTS, judge
+from campaign.tables import draw, solve
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator, splu
 
 import adaagm_fast
 from adaagm_fast import least_squares, logistic
-from asv_benchmarks.campaign.judge import FAULTS, judge
-from asv_benchmarks.campaign.tables import draw, solve
 
 SOURCES = {
     "dense": np.asarray,

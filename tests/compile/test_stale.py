@@ -2,13 +2,13 @@
 
 import io
 import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
 import pytest
 from processes import run_python
 
-RELEASE = "54f2ba5"  # version 0.1.0
 BOWL = """
 import numpy as np
 from numba import njit
@@ -82,8 +82,9 @@ for function in one.lowest, two.lowest:
     assert run_python(["-c", script], tmp_path).split() == ["1.0", "1", "2.0", "1"]
 
 
-def test_functions_that_were_cached_under_the_first_release(tmp_path):
-    command = ["git", "archive", RELEASE, "adaagm_fast"]
+@pytest.mark.parametrize("release", ["54f2ba5", "3fbd655"])
+def test_functions_that_were_cached_under_a_release(release, tmp_path):
+    command = ["git", "archive", release, "adaagm_fast"]
     try:
         archive = subprocess.check_output(command, cwd=Path(__file__).parents[2])
     except (OSError, subprocess.CalledProcessError):
@@ -92,7 +93,7 @@ def test_functions_that_were_cached_under_the_first_release(tmp_path):
         files.extractall(tmp_path / "release", filter="data")
     (tmp_path / "three.py").write_text(BOWL.format(3.0))
     (tmp_path / "callers.py").write_text(CALLERS)
-    # In two processes, because the release left no mark in the caller of a cached function.
+    # In two processes, because the first release left no mark in the caller of a cached function.
     for calls in "inner", "outer":
         script = f"import callers; callers.store(callers.{calls})"
         run_python(["-c", script], tmp_path, PYTHONPATH=str(tmp_path / "release"))
@@ -110,3 +111,9 @@ for function, arguments in callers.outer:
             "7.0",
             hits,
         ]
+
+
+def test_other_packages_imports_are_left_alone():
+    assert not [hook for hook in sys.meta_path if "adaagm" in type(hook).__module__]
+    with pytest.raises(ModuleNotFoundError):
+        import adaagm_fast._linear.gone  # noqa: F401

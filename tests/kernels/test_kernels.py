@@ -13,16 +13,16 @@ from processes import run_python, run_tests
 from scipy.special import softmax
 
 from adaagm_fast._compile.simd import WIDTH, padded
+from adaagm_fast._compile.threads import SERIAL
 from adaagm_fast._kernels import lapack, structure
 from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._kernels.directions import hessian_product, movement
-from adaagm_fast._kernels.gram import LEFT_OUT, LIGHT, Slice, gram
-from adaagm_fast._kernels.passes import survey
+from adaagm_fast._kernels.gram import ELIMINATED, LEFT_OUT, Slice, add_gram
+from adaagm_fast._kernels.passes import column_statistics
 from adaagm_fast._kernels.sampling import EVERY_ROW, Sample, leverage, sampling_mass
 from adaagm_fast._kernels.statistics import residual_histogram
-from adaagm_fast._kernels.threads import SERIAL
 from adaagm_fast._kernels.tiles import add_row_products
-from adaagm_fast._losses.interface import ALL_OUTPUTS, BREGMAN, NEAR, PULL, VALUE, Point
+from adaagm_fast._losses.interface import ALL_OUTPUTS, BREGMAN, MAGNITUDE, NEAR, VALUE, Point
 from adaagm_fast._losses.registry import CUSTOM, HUBER, LEAST_SQUARES, LOGISTIC, MULTINOMIAL
 from adaagm_fast._validation.matrices import as_matrix
 
@@ -123,14 +123,16 @@ def test_survey(loss, form):
             gradient = np.full(pad(x).size * at_null, np.nan)
             totals = np.full((len(x), WIDTH), np.nan)
             moments = np.full((2 * len(second), pad(x).shape[1]), np.nan)
-            survey(case.data, pad(x).ravel(), POINT, at_null, (gradient, totals, moments))
+            column_statistics(
+                case.data, pad(x).ravel(), POINT, at_null, (gradient, totals, moments)
+            )
             expected = np.r_[second @ case.design, second @ case.design**2]
             assert_close(moments, pad(expected), tolerance)
             if at_null:
                 values, slopes = case.values_and_slopes(z)
                 assert_close(gradient, pad(slopes @ case.design).ravel())
                 assert_close(totals[:, VALUE], values.sum(axis=1))
-                assert_close(totals[:, PULL], abs(slopes).sum(axis=1))
+                assert_close(totals[:, MAGNITUDE], abs(slopes).sum(axis=1))
 
 
 @every_layout
@@ -138,7 +140,7 @@ def test_survey_without_moments(layout):
     case = make_case(HUBER, 1, layout)
     x = case.point(1) * (np.arange(12) == 11)
     gradient, totals = np.empty(16), np.empty((1, WIDTH))
-    survey(case.data, pad(x).ravel(), POINT, True, (gradient, totals, np.empty((0, 16))))
+    column_statistics(case.data, pad(x).ravel(), POINT, True, (gradient, totals, np.empty((0, 16))))
     assert_close(gradient, case.evaluate(x)[0][0])
 
 
@@ -156,10 +158,10 @@ def every_row(output=0):
 
 def summed_gram(case, sample, place, parts=1, classes=1):
     size, columns = (place[-1] + 1) * classes, len(place) - 1
-    coupling = np.zeros((columns * (LIGHT in place), padded(size)))
+    coupling = np.zeros((columns * (ELIMINATED in place), padded(size)))
     heavy, light = np.zeros((size, size)), np.zeros(len(coupling))
     for part in range(parts):
-        gram(case.data, sample, Slice(part, parts), place, (heavy, coupling, light))
+        add_gram(case.data, sample, Slice(part, parts), place, (heavy, coupling, light))
     return heavy + heavy.T - np.diag(heavy.diagonal()), coupling[:, :size], light
 
 
@@ -203,7 +205,7 @@ def test_the_hessian_that_couples_the_classes(layout):
 def test_a_light_column_gets_its_coupling_and_its_diagonal():
     case, _, hessian = curved(LOSSES["logistic"], FORMATS["csr64"], LARGE, threads=True)
     is_heavy = np.arange(len(hessian)) != 2
-    place = np.where(is_heavy, np.cumsum(is_heavy) - 1, LIGHT)
+    place = np.where(is_heavy, np.cumsum(is_heavy) - 1, ELIMINATED)
     heavy, coupling, light = summed_gram(case, every_row(), place)
     assert_close(heavy, hessian[is_heavy][:, is_heavy])
     assert_close(coupling[2], hessian[2, is_heavy])
@@ -230,7 +232,7 @@ def test_the_largest_factor_is_light():
     table = np.c_[np.eye(3)[rows % 3], np.eye(50)[rows % 50]]
     place = np.empty(54, np.int64)
     assert split_columns(as_matrix(scipy.sparse.csr_array(table)), np.empty(0), place) == 4
-    assert_array_equal(place, [0, 1, 2, *[LIGHT] * 50, 3])
+    assert_array_equal(place, [0, 1, 2, *[ELIMINATED] * 50, 3])
     assert split_columns(as_matrix(table), np.empty(0), place) == 54
 
 
@@ -264,7 +266,7 @@ def test_residual_histogram():
 def test_lapack():
     table = np.random.default_rng(0).standard_normal((40, 20))
     square, outer = np.zeros((20, 20)), np.zeros((40, 40))
-    add_row_products(SERIAL, table, outer)
+    add_row_products(SERIAL, table, outer, np.full(2, np.inf))
     assert_close(outer, np.tril(table @ table.T))
     lapack.add_column_products(2.0, table, 30, square)
     expected = 2 * table[:30].T @ table[:30]

@@ -9,18 +9,12 @@ from numba.core.runtime import _nrt_python, rtsys
 from numpy.testing import assert_allclose
 
 from adaagm_fast import ConvergenceWarning, Objective, Status, logistic
-from adaagm_fast._api import linear
 
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(200, 6)) * np.logspace(0, -6, 6)
 Y = A[:, 0] > RANDOM.logistic(size=200)
 # The paper's own method would need billions of iterations in these units.
 ENDLESS = {"restart": False, "precondition": False, "tol": 0.0, "max_iter": 10**12}
-
-
-@pytest.fixture
-def only_compiled(monkeypatch):
-    monkeypatch.setattr(linear, "drive", None)
 
 
 def test_a_path_is_the_same_compiled_and_watched():
@@ -34,7 +28,6 @@ def test_a_path_is_the_same_compiled_and_watched():
         assert_allclose(plain.x, watched.x, rtol=1e-9)
 
 
-@pytest.mark.usefixtures("only_compiled")
 def test_a_small_problem_that_takes_long_is_not_solved_again():
     with pytest.warns(ConvergenceWarning):
         result = logistic(A, Y, **ENDLESS | {"max_iter": 200_000})
@@ -49,7 +42,6 @@ def test_each_solve_of_a_path_has_its_own_time(history):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no alarm signal")
-@pytest.mark.usefixtures("only_compiled")
 def test_a_signal_ends_a_compiled_path_and_frees_its_memory():
     def ring(number, frame):
         raise TimeoutError

@@ -12,9 +12,10 @@ from processes import run_tests
 
 from adaagm_fast._compile.jit import allocating_kernel
 from adaagm_fast._compile.simd import WIDTH, load, store
+from adaagm_fast._compile.threads import SERIAL
+from adaagm_fast._kernels.any_matrix import erase
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.passes import evaluate
-from adaagm_fast._kernels.threads import SERIAL
 from adaagm_fast._losses.elementary import EXP_LIMIT, exp, log1p
 from adaagm_fast._losses.interface import NO_SLOT, VALUE, Rows
 from adaagm_fast._losses.registry import LOGISTIC
@@ -74,7 +75,13 @@ def logistic(arguments):
     """log(1 + exp(z)) and its slope for each z, from a pass over a matrix of one row."""
     nothing = np.empty(0), np.empty((0, WIDTH)), np.empty((0, 0, 0))
     rows = Rows(LOGISTIC, np.ones(1), 0, pad(-np.ones((1, 1))), *nothing)
-    data = new_data(as_matrix(np.ones((1, 1))), rows, SERIAL)
+    data = new_data(
+        erase(as_matrix(np.ones((1, 1)))),
+        rows._replace(predictions=np.empty((2, 1, WIDTH))),
+        SERIAL,
+        0,
+        None,
+    )
     gradient, totals = np.empty(WIDTH), np.empty((1, WIDTH))
     for z in arguments:
         evaluate(data, pad(np.array([z])), NO_SLOT, NO_SLOT, (gradient, totals))

@@ -39,7 +39,7 @@ def test_only_its_own_module_writes_a_record():
         (record, path.name)
         for path in Path(adaagm_fast.__file__).parent.rglob("*.py")
         for function in ast.walk(ast.parse(path.read_text()))
-        if isinstance(function, ast.FunctionDef) and function.name != "new_run"
+        if isinstance(function, ast.FunctionDef) and function.name != "renew_run"
         for record in written_records(function)
         if record
     }

@@ -5,16 +5,14 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-from numba import types
-from numba.core.errors import NumbaError, TypingError
+from numba import NumbaError, TypingError, types
 
-from adaagm_fast._api.callbacks import loop_around, return_fault
+from adaagm_fast._api.callbacks import POINT, loop_around, return_fault
 from adaagm_fast._api.compiled.overloads import implements
 from adaagm_fast._api.compiled.stepper import WRONG_LENGTH, solution_of, start_run
 from adaagm_fast._api.minimize import GRADIENT_NEEDED, minimize
 from adaagm_fast._api.result import Solution
 from adaagm_fast._compile.views import borrowed
-from adaagm_fast._method.opaque_pointer import POINT
 from adaagm_fast._method.reverse_communication import conclude
 from adaagm_fast._validation.arguments import Limits, Options
 from adaagm_fast._validation.compiled_arguments import check_type

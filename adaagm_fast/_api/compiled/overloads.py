@@ -11,8 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba import types
-from numba.core.errors import TypingError
+from numba import TypingError, types
 from numba.extending import overload
 
 from adaagm_fast._api.result import ConvergenceWarning

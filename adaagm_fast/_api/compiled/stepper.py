@@ -6,21 +6,21 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import extending, types
-from numba.core import cgutils
-from numba.core.errors import TypingError
+from numba import TypingError, extending, types
 
-from adaagm_fast._api.callbacks import evaluation_fault
+from adaagm_fast._api.callbacks import POINT, evaluation_fault
 from adaagm_fast._api.compiled.overloads import implements, report
 from adaagm_fast._api.result import Solution
 from adaagm_fast._api.stepper import ENDED, UNKNOWNS, Stepper
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import succeeds
-from adaagm_fast._compile.jit import allocating_kernel, kernel, portable
+from adaagm_fast._compile.jit import allocating_kernel, kernel
+from adaagm_fast._compile.opaque_pointer import OWNER
 from adaagm_fast._compile.pipeline import OPTIONS
+from adaagm_fast._compile.proxies import assembler, register_proxy
+from adaagm_fast._compile.regions import clear, region_on_stack
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import borrowed
-from adaagm_fast._method.opaque_pointer import OWNER, POINT
 from adaagm_fast._method.reverse_communication import (
     Dialogue,
     begin,
@@ -33,7 +33,7 @@ from adaagm_fast._method.reverse_communication import (
 )
 from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED
 from adaagm_fast._validation.arguments import Limits, Options, convert
-from adaagm_fast._validation.compiled_arguments import check_type
+from adaagm_fast._validation.compiled_arguments import check_type, converted
 from adaagm_fast._validation.rules import (
     binds,
     check_limits,
@@ -48,52 +48,16 @@ WRONG_LENGTH = "the gradient must have the length of x0"
 
 
 class StepperType(types.Type):
+    parts = types.Tuple((types.intp, OWNER, POINT, types.float64))
+
     def __init__(self) -> None:
         super().__init__("Stepper")
 
 
-_MEMBERS = {"handle": types.intp, "owner": OWNER, "x": POINT, "deadline": types.float64}
-_PARTS = types.Tuple(tuple(_MEMBERS.values()))
-
-extending.register_model(StepperType)(
-    lambda manager, kind: extending.models.StructModel(manager, kind, list(_MEMBERS.items()))
-)
-for _name in _MEMBERS:
-    extending.make_attribute_wrapper(StepperType, _name, _name if _name == "x" else f"_{_name}")
+_NAMES = {"handle": "_handle", "owner": "_owner", "x": "x", "deadline": "_deadline"}
+register_proxy(StepperType, _NAMES, Stepper._parts, Stepper._from_parts)
 extending.typeof_impl.register(Stepper)(lambda stepper, context: StepperType())
-
-
-@extending.unbox(StepperType)
-def _unbox(kind: StepperType, stepper: Any, c: Any) -> extending.NativeValue:
-    # A stepper and the tuple of its parts have one layout.
-    parts = c.pyapi.call_method(stepper, "_parts")
-    value = cgutils.alloca_once_value(c.builder, c.context.get_constant_null(kind))
-    failed = cgutils.alloca_once_value(c.builder, cgutils.true_bit)
-    with c.builder.if_then(cgutils.is_not_null(c.builder, parts)):
-        native = c.unbox(_PARTS, parts)
-        c.builder.store(native.value, value)
-        c.builder.store(native.is_error, failed)
-        c.pyapi.decref(parts)
-    return extending.NativeValue(c.builder.load(value), is_error=c.builder.load(failed))
-
-
-@extending.box(StepperType)
-def _box(kind: StepperType, stepper: Any, c: Any) -> Any:
-    parts = c.box(_PARTS, stepper)
-    maker = c.pyapi.unserialize(c.pyapi.serialize_object(Stepper._from_parts))
-    boxed = c.pyapi.call(maker, parts)
-    c.pyapi.decref(parts)
-    c.pyapi.decref(maker)
-    return boxed
-
-
-@extending.intrinsic
-def _assemble(typing_context: Any, parts: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        context.nrt.incref(builder, signature.return_type, args[0])
-        return args[0]
-
-    return StepperType()(_PARTS), generate
+_assemble = assembler(lambda parts: StepperType())
 
 
 def _check(options: Options, limits: Limits) -> None:
@@ -128,15 +92,19 @@ def _begin(options: Options, limits: Limits) -> tuple[int, Array, Array, float]:
 @allocating_kernel
 def start_run(given: Options, bounds: Limits) -> tuple[int, Array, Array, float]:
     """A stepper's parts, from the options as the caller gave them."""
-    options, limits = convert(given), convert(bounds)
+    memory = region_on_stack()
+    options, limits = converted(given, memory), converted(bounds, memory)
     if _is_sound(options, limits):
-        return _begin(options, limits)
+        parts = _begin(options, limits)
+        clear(memory)
+        return parts
+    clear(memory)
     report(_Call(given, bounds, None))
     raise AssertionError
 
 
-@portable
-def solution_of(dialogue: Dialogue) -> Solution:
+@allocating_kernel
+def solution_of(dialogue: Dialogue) -> Any:
     handle, _, x = dialogue
     if not has_ended(handle):
         x = own_copy(x)

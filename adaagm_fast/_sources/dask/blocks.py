@@ -17,10 +17,10 @@ from adaagm_fast._kernels.blocks import entries_before, is_sparse
 from adaagm_fast._kernels.sparse import SHIFTED, Sparse
 from adaagm_fast._losses.compile_custom import compile_loss
 from adaagm_fast._losses.registry import CUSTOM
-from adaagm_fast._model.model import new_model
-from adaagm_fast._model.problem import Origin, Problem, choose_origin
+from adaagm_fast._model.model import Origin
+from adaagm_fast._model.problem import Problem
 from adaagm_fast._sources.dask.workspace import Request, Setting, Workspace
-from adaagm_fast._sources.memory import loss_code, new_problem, read_target
+from adaagm_fast._sources.memory import loss_code, model_at, model_of, new_problem, read_target
 from adaagm_fast._validation.arguments import Terms, convert, to_numbers
 from adaagm_fast._validation.containers import unwrap
 from adaagm_fast._validation.labels import check_discrete, recode, weighted_labels
@@ -138,10 +138,12 @@ class Block:
             target = to_numbers("y", recode(self._labels, target, setting.classes).astype(float))
         if setting.loss == CUSTOM:
             self._compiled_loss, address = compile_loss(self._layout.loss)
-        return new_problem(matrix, setting.loss, address, target, self._terms, setting.outputs)
+        return new_problem(
+            matrix, setting.loss, address, target, self._terms, setting.outputs, None
+        )
 
     def origin(self, setting: Setting, own_units: bool) -> Origin:
-        return choose_origin(self._problem(setting), own_units)
+        return model_of(self._problem(setting), own_units).origin
 
     def far_columns(self) -> dict[int, float]:
         """The columns that are far from zero in every row, such as timestamps, with an entry."""
@@ -169,7 +171,7 @@ class Block:
         problem = self._problem(request.setting)
         if isinstance(self._matrix, Sparse) and request.origin.shift.any():
             problem = problem._replace(matrix=problem.matrix._replace(reading=SHIFTED))
-        return Workspace(new_model(problem, request.origin))
+        return Workspace(model_at(problem, request.origin))
 
     def sweep(self, request: Request) -> tuple[Array, ...]:
         workspace = self._take_workspace(request)

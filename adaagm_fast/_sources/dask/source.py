@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adaagm_fast._compile.simd import WIDTH
+from adaagm_fast._compile.simd import WIDTH, padded
 from adaagm_fast._losses.compile_custom import compile_loss
 from adaagm_fast._losses.registry import CUSTOM
-from adaagm_fast._model.model import SWEEPS, Model, Shape, padded_penalty
-from adaagm_fast._model.problem import Origin, plain_origin
+from adaagm_fast._model.model import Model, Origin, Shape
+from adaagm_fast._model.problem import plain_origin
 from adaagm_fast._sources.dask.blocks import Layout, Summary, cut, make_block, summarise
 from adaagm_fast._sources.dask.schedulers import Cluster, Local, choose_runner, is_dask_array
 from adaagm_fast._sources.dask.sweeps import Blocks, Sweeper
 from adaagm_fast._sources.dask.workspace import Setting
-from adaagm_fast._sources.memory import count_outputs, loss_code
+from adaagm_fast._sources.memory import count_outputs, loss_code, smooth_penalty
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Terms, convert, outline, spread, to_numbers
 from adaagm_fast._validation.arrays import as_array
@@ -118,7 +118,7 @@ class DaskSource(Source):
             read = outline if arrays[term].ndim else to_numbers
             checked = checked._replace(**{term: read(term, arrays[term])})
         check_terms(code, target, checked, rows, columns)
-        self.l2 = spread(checked.l2, 1, columns)[0]
+        self.l2 = spread(checked.l2, 1, columns, None)[0]
 
         self._blocks = self._make_blocks(
             arrays, Layout(0, (0, 0), name, loss, shared._replace(l2=0.0))
@@ -132,11 +132,22 @@ class DaskSource(Source):
         self.classes = None if summaries[0].labels is None else _classes(summaries, rows)
         code, outputs, self.is_matrix = count_outputs(code, target, self.classes)
         check_outputs(checked, 0, columns, outputs)
-        self._setting = Setting(code, loss_parameter(code, checked), outputs, self.classes)
+        self.parameter = loss_parameter(code, checked)
+        self._setting = Setting(code, self.parameter, outputs, self.classes)
         entries = sum(summary.entries for summary in summaries)
         sparse, has_offset = any(summary.sparse for summary in summaries), "offset" in arrays
         self.shape = Shape(
-            rows, columns, entries, outputs, code, checked.fit_intercept, has_offset, sparse, SWEEPS
+            rows,
+            columns,
+            padded(columns + 1),
+            entries,
+            outputs,
+            code,
+            checked.fit_intercept,
+            has_offset,
+            sparse,
+            False,
+            True,
         )
 
     def _make_blocks(self, arrays: dict[str, Any], common: Layout) -> list[Any]:
@@ -158,7 +169,7 @@ class DaskSource(Source):
         blocks = Blocks(self._runner, self._blocks)
         data: Any = Sweeper(blocks, self._setting, origin)
         totals = np.empty((self.shape.outputs, WIDTH))
-        return Model(data, self.shape, origin, padded_penalty(self.l2), data.delta, totals)
+        return Model(data, self.shape, origin, data.parameter, smooth_penalty(self.l2), totals)
 
     def model(self, own_units: bool) -> Model:
         chosen = self._ask([self._fullest], "origin", self._setting, own_units)[0]
@@ -172,7 +183,7 @@ class DaskSource(Source):
         return self._seen_from(origin)
 
     def plain_model(self) -> Model:
-        return self._seen_from(plain_origin(self.shape.columns, self.shape.outputs))
+        return self._seen_from(plain_origin(self.shape, None))
 
     def check_entries(self) -> None:
         _raise_first(self._ask(self._blocks, "bad_entry"))

@@ -12,10 +12,10 @@ import numpy as np
 
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.directions import hessian_product
-from adaagm_fast._kernels.gram import Slice, gram
-from adaagm_fast._kernels.passes import evaluate, survey
+from adaagm_fast._kernels.gram import Slice, add_gram
+from adaagm_fast._kernels.passes import column_statistics, evaluate
 from adaagm_fast._losses.interface import NO_SLOT
-from adaagm_fast._model.problem import Origin
+from adaagm_fast._model.model import Origin
 from adaagm_fast._sources.dask.blocks import sweep_block
 from adaagm_fast._sources.dask.schedulers import Cluster, Local
 from adaagm_fast._sources.dask.workspace import Request, Setting, Slot
@@ -55,7 +55,7 @@ class Sweeper:
         self._setting, self._origin = setting, origin
         self._name, self._version = uuid.uuid4().hex, 0
         self._slots: dict[int, Slot] = {}
-        self.delta = setting.delta / origin.unit
+        self.parameter = setting.parameter / origin.unit
 
     def sweep(self, kernel: Any, *arguments: Any) -> None:
         inputs, outputs = arguments[:-1], arguments[-1]
@@ -63,23 +63,23 @@ class Sweeper:
         if kernel is evaluate:
             _, old, written = inputs
             reads = {slot: held for slot, held in reads.items() if slot == old}
-        elif kernel is survey:
+        elif kernel is column_statistics:
             _, point, at_null = inputs
             reads, written = ({}, point.slot) if at_null else (reads, NO_SLOT)
-        elif kernel is gram:
-            (sample, piece, place), stride = inputs, _SLICES_PER_BLOCK * len(self._blocks)
+        elif kernel is add_gram:
+            (sample, piece, index_map), stride = inputs, _SLICES_PER_BLOCK * len(self._blocks)
             if piece.part % stride:
                 return
-            inputs = sample, Slice(piece.part // stride, -(-piece.parts // stride)), place
+            inputs = sample, Slice(piece.part // stride, -(-piece.parts // stride)), index_map
 
         self._version += 1
         writes = {} if written == NO_SLOT else {written: self._version}
-        model = self._name, self._setting, self._origin, self.delta
+        model = self._name, self._setting, self._origin, self.parameter
         request = Request(*model, reads, writes, kernel, inputs, tuple(a.shape for a in outputs))
         parts = self._collect(request, sum(output.nbytes for output in outputs))
         if writes:
             self._slots[written] = Slot(self._version, inputs[0].copy())
-        for output in outputs if kernel in (evaluate, survey, hessian_product) else ():
+        for output in outputs if kernel in (evaluate, column_statistics, hessian_product) else ():
             output.fill(0.0)
         for sums in parts:
             _add(outputs, sums)

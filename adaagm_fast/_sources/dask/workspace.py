@@ -14,15 +14,14 @@ from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._kernels.sampling import Sample, leverage
 from adaagm_fast._losses.interface import NO_SLOT
-from adaagm_fast._model.model import Model
-from adaagm_fast._model.problem import Origin
+from adaagm_fast._model.model import Model, Origin
 
 
 class Setting(NamedTuple):
     """What all blocks have in common."""
 
     loss: int
-    delta: float
+    parameter: float
     outputs: int
     classes: Any
 
@@ -40,7 +39,7 @@ class Request(NamedTuple):
     model: str  # names the workspace
     setting: Setting
     origin: Origin
-    delta: Array
+    parameter: Array
     reads: dict[int, Slot]
     writes: dict[int, int]  # the versions that the sweep leaves in slots
     kernel: Any
@@ -65,7 +64,7 @@ class Workspace:
 
     def sweep(self, request: Request) -> tuple[Array, ...]:
         model, inputs = self._model, request.inputs
-        model.delta[:] = request.delta
+        model.parameter[:] = request.parameter
         for slot, (version, x) in request.reads.items():
             if self._versions.get(slot) != version:
                 evaluate(model.data, x, NO_SLOT, slot, (np.empty(0), model.totals))

@@ -1,0 +1,1 @@
+"""One file for each kind of penalty. The solver sees their sum, through `penalty.py`."""
