@@ -10,6 +10,7 @@ import math
 
 from adaagm_fast._certificate.proof import SLACK
 from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, part_of
 from adaagm_fast._compile.vectors import dot, larger
 from adaagm_fast._losses.registry import is_regression
@@ -23,7 +24,7 @@ _NEGLIGIBLE_TERM = 1e-15  # of the largest term in the predictions
 _NEAR_ZERO = 0.05  # this part of the coefficients may be too small to settle, by chance
 
 
-@kernel
+@inlined
 def relative_decrement(work: Workspace, step: Array) -> float:
     """The decrease that `step` promises, against the decrease so far, for the worst output."""
     outputs, size, worst = work.outputs, work.model.shape.size, 0.0
@@ -86,7 +87,7 @@ def excess(gaps: Array, allowed: Array) -> float:
     return worst
 
 
-@kernel
+@inlined
 def note_promise(work: Workspace) -> None:
     """The decrease that Newton's step promises each problem."""
     p, gradient = work.proof, work.run.best_gradient

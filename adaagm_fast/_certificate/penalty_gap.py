@@ -67,7 +67,7 @@ def _length(work: Workspace, j: int) -> float:
     return at(work.null.lengths, j % work.null.lengths.size)
 
 
-@kernel
+@inlined
 def _smooth_gap(work: Workspace, gradient: Array, origin: int, error: float) -> float:
     penalty, size, gap = work.model.penalty, work.model.shape.size, 0.0
     errors = zeros(size if error else 0, work.scratch)
@@ -196,7 +196,7 @@ def _mark_covered(work: Workspace, problem: int, moves: Array) -> bool:
     return are_free
 
 
-@kernel
+@inlined
 def exact_gaps(work: Workspace) -> None:
     """From Newton's step in an exact factor, which moves no entry of the gradient by more than its
     own length in the Hessian, times the column's."""
@@ -220,7 +220,7 @@ def exact_gaps(work: Workspace) -> None:
     return None
 
 
-@kernel
+@inlined
 def bound_by_value(work: Workspace) -> None:
     """A loss that is never negative has a gap of at most its value. That proves an exact fit.
 

@@ -56,7 +56,7 @@ def tighten_gap(work: Workspace, too_large: float) -> None:
     return resume(work.run, work.norm, target)
 
 
-@kernel
+@inlined
 def refines(work: Workspace) -> bool:
     """Go on, if the newest factor shows that the coefficients are not yet within tol."""
     run, p, tol = work.run, work.proof, work.settings.tol

@@ -165,7 +165,7 @@ def _tightening(work: Workspace, next_cost: float) -> float:
     return too_large if is_working and is_cheaper else 0.0
 
 
-@kernel
+@inlined
 def _may_lack_minimiser(work: Workspace, too_large: float) -> bool:
     """A dual point well inside its domain proves that there is one, but for rounding."""
     p, is_last = work.proof, work.proof.strategy >= ALL_ROWS

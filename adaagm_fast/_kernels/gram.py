@@ -7,14 +7,25 @@ sparse matrices have any. Other columns may be left out.
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 from adaagm_fast._compile.allocation import empty, integer_zeros, zeros
 from adaagm_fast._compile.jit import ByFormat, glue, kernel, sweep
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.regions import clear, region_on_stack
-from adaagm_fast._compile.simd import WIDTH, Array, any_lane, at, load, padded, prefetch, put
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    any_lane,
+    at,
+    load,
+    padded,
+    prefetch,
+    put,
+    square_root,
+    store,
+    where,
+)
 from adaagm_fast._compile.threads import for_each_chunk
 from adaagm_fast._compile.vectors import fill, larger, smaller
 from adaagm_fast._kernels.accumulator import (
@@ -73,7 +84,7 @@ class _Batch(NamedTuple):
     accumulator: Array  # empty unless it is used
 
 
-@kernel
+@inlined
 def _fill_batch(data: Data, chunk: int, sample: Sample, span: Array, batch: _Batch) -> int:
     """Draw from the rows span[0] to span[1] until there is a batch, and return its size."""
     count = 0
@@ -81,7 +92,14 @@ def _fill_batch(data: Data, chunk: int, sample: Sample, span: Array, batch: _Bat
         block = block_at(data, chunk, span[0], span[1])
         draw(data.rows, block, sample)
         for group in range(0, block.count, WIDTH):
-            for i in range(group, group + WIDTH if any_lane(load(block.spare, group) > 0.0) else 0):
+            drawn = load(block.spare, group)
+            if batch.shares.size == 0 and not any_lane(where(drawn > 0.0, 0.0, 1.0) > 0.0):
+                store(batch.weights, count, drawn)
+                for i in range(WIDTH):
+                    put(batch.rows, count + i, block.start + group + i)
+                count += WIDTH
+                continue
+            for i in range(group, group + WIDTH if any_lane(drawn > 0.0) else 0):
                 put(batch.rows, count, block.start + i)
                 put(batch.weights, count, at(block.spare, i))
                 for k in range(batch.shares.shape[1]):
@@ -138,10 +156,10 @@ def _lay_out(matrix: Any, batch: _Batch, first: int, last: int, index_map: Array
         _spread_over_classes(batch.shares[i], intercept + 1, buffer[i - first])
 
 
-@kernel
+@inlined
 def _add_gathered(matrix: Any, batch: _Batch, count: int, sums: _Parts) -> None:
-    for i in range(count):
-        put(batch.weights, i, math.sqrt(at(batch.weights, i)))
+    for i in range(0, count, WIDTH):
+        store(batch.weights, i, square_root(load(batch.weights, i)))
     if len(sums.schur) > MOST_ACCUMULATED:
         _lay_out(matrix, batch, 0, count, sums.index_map)
         add_column_products(1.0, batch.buffer, count, sums.schur)
@@ -236,12 +254,15 @@ def _add_chunks_from(
     first: int, step: int, data: Data, sample: Sample, piece: Slice, sums: _Parts
 ) -> None:
     matrix, memory = data.matrix, region_on_stack()
-    capacity, size = smaller(_BATCH + block_size(data), padded(matrix.rows) + 1), len(sums.schur)
+    capacity, size = (
+        smaller(_BATCH + block_size(data), padded(matrix.rows)) + WIDTH,
+        len(sums.schur),
+    )
     scatters, span = _scatters(data, sample, sums), integer_zeros(2, memory)
     height = smaller(HEIGHT if size <= MOST_ACCUMULATED else capacity, matrix.rows)
     batch = _Batch(
         integer_zeros(capacity, memory),
-        empty(capacity, memory),
+        zeros(capacity, memory),
         empty((capacity, len(data.rows.parameter) if is_coupled(sample) else 0), memory),
         integer_zeros(size, memory),
         empty(0 if is_sparse(matrix) else padded(matrix.columns), memory),

@@ -147,7 +147,7 @@ def _add_by_blas(lower: Array, vectors: Array, out: Array) -> None:
     _dsymm((_LEFT, _UPPER, size, count, 1.0, lower, size, vectors, stride, 1.0, out, stride))
 
 
-@kernel
+@inlined
 def add_symmetric_products(lower: Array, vectors: Array, out: Array) -> None:
     """Add to each row of `out` that of `vectors` times the matrix with this lower triangle."""
     if len(vectors) > _FEW_VECTORS:

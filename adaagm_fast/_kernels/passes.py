@@ -104,7 +104,7 @@ def chunk_gradient(data: Data, chunk: int, outputs: int, gradient: Array) -> Arr
     return data.partial[chunk][: gradient.size] if chunk else gradient
 
 
-@kernel
+@inlined
 def _add_statistics(data: Data, block: Block, job: _Job, chunk: int) -> None:
     for k in range(len(block.z) if job.loss else 0):
         magnitudes, derivatives = splat(0.0), block.derivative[k]

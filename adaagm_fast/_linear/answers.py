@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, put
 from adaagm_fast._compile.structs import Vector
@@ -37,7 +36,7 @@ def answer_in(row: Array, columns: int, outputs: int) -> Answer:
     return Answer(row[:a], row[a:b], row[b:c], row[c : c + OUTCOMES], row[c + OUTCOMES :])
 
 
-@kernel
+@inlined
 def write_answer(work: Workspace, answer: Answer, first: int, repeated: int) -> None:
     """Of the outputs from `first` on. So many of them are also those of the batch before."""
     s, p, origin, outcome = progress(work.run), points(work.run), work.model.origin, answer.outcome

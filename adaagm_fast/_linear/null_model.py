@@ -7,8 +7,8 @@ import math
 from adaagm_fast._compile.allocation import zeros
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, load, splat, square_root, store, total
-from adaagm_fast._compile.vectors import fill, is_finite, larger, smaller
+from adaagm_fast._compile.simd import WIDTH, Array, load, part_of, splat, square_root, store, total
+from adaagm_fast._compile.vectors import add_multiple, fill, is_finite, larger, smaller
 from adaagm_fast._kernels.curvature import distinct_curvatures
 from adaagm_fast._kernels.passes import column_statistics
 from adaagm_fast._losses.interface import (
@@ -26,6 +26,7 @@ from adaagm_fast._losses.registry import (
     couples_outputs,
     has_exact_null_step,
     has_log_link,
+    is_quadratic,
     is_regression,
     null_step,
 )
@@ -45,6 +46,7 @@ _GROWTH = 4.0  # how much longer than the last a step of the intercept may be
 _LEAST_VARIANCE = 1e-3  # of a sparse column's mean square, below which it is shifted
 # If the columns explain less than this of the derivatives, the optimality refers to this much.
 _LEAST_SIGNAL = 1e-6
+_MOST_FALL = 0.95  # of the value at the pivot
 _LOW, _HIGH, _LAST, _LAST_DERIVATIVE = range(4)
 
 
@@ -106,14 +108,32 @@ def _fit_intercepts(work: Workspace, point: Point) -> None:
 
 
 @kernel
+def _moves_to_means(shape: Shape, null: Null) -> bool:
+    """A quadratic's sums there follow from those at the pivots. False if that loses digits."""
+    is_accurate, mass = True, null.moments[0, shape.columns]
+    for k in range(shape.outputs):
+        totals, gradient = null.totals[k], part_of(null.gradient, k, shape.size)
+        step = -totals[DERIVATIVE] / mass
+        fall = -0.5 * step * totals[DERIVATIVE]
+        is_accurate &= fall <= _MOST_FALL * totals[VALUE]
+        add_multiple(gradient, step, null.moments[0], gradient)
+        null.x[k * shape.size + shape.columns], gradient[shape.columns] = step, 0.0
+        totals[VALUE], totals[DERIVATIVE] = totals[VALUE] - fall, 0.0
+    return is_accurate
+
+
+@kernel
 def fit_null(work: Workspace, keeps_moments: bool) -> None:
-    """One pass over the matrix. The predictions are left in NULL_SLOT."""
+    """One pass over the matrix. Unless the loss is quadratic, NULL_SLOT gets the predictions."""
     shape, null, point = work.model.shape, work.null, Point(NULL_SLOT, FAR, ALL_OUTPUTS)
     fill(null.x, 0.0)
-    if shape.fit_intercept:
+    if shape.fit_intercept and not is_quadratic(shape.loss):
         _fit_intercepts(work, point)
     moments = null.moments[: 0 if keeps_moments else len(null.moments)]
-    column_statistics(work.model.data, null.x, point, True, (null.gradient, null.totals, moments))
+    sums = null.gradient, null.totals, moments
+    column_statistics(work.model.data, null.x, point, True, sums)
+    if shape.fit_intercept and is_quadratic(shape.loss) and not _moves_to_means(shape, null):
+        column_statistics(work.model.data, null.x, point, True, sums)
     for k in range(0 if shape.fit_intercept else shape.outputs):
         null.gradient[k * shape.size + shape.columns] = 0.0
     for j in range(0, null.lengths.size, WIDTH):

@@ -39,7 +39,7 @@ def _step(work: Workspace) -> None:
     work.plan.was_shortened |= epoch(run).backtracks > 1
 
 
-@kernel
+@inlined
 def _changes_course(work: Workspace) -> bool:
     """Between epochs: do one thing in place of the next, if that is better."""
     if is_overdue(work):
@@ -66,7 +66,7 @@ def _changes_course(work: Workspace) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _conclude(work: Workspace) -> None:
     """The run has stopped. Move its threshold or its reference scale, or else check it."""
     s, may_go_on = progress(work.run), progress(work.run).status != MAX_ITER

@@ -141,7 +141,7 @@ def _tidy(work: Workspace, x: Array) -> None:
         remove_class_means(x, shape.outputs)
 
 
-@kernel
+@inlined
 def _leaves_null(work: Workspace) -> bool:
     """Put the feasible point nearest to the null model in `run.x`. True if that is another."""
     x, face, moved = work.run.x, face_of(work), splat(0.0)

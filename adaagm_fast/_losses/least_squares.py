@@ -24,7 +24,13 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
     for k in range(len(block.z)):
         z, target, derivatives = block.z[k], rows.target[k], block.derivative[k]
         value = bregman = derivative_sum = splat(0.0)
-        for i in range(0, block.count, WIDTH):
+        plain = 0 if rows.weight.size else block.count & -WIDTH
+        for i in range(0, plain, WIDTH):
+            residual = load(z, i) - load(target, block.start + i)
+            store(derivatives, i, residual)
+            derivative_sum += residual
+            value += residual * residual
+        for i in range(plain, block.count, WIDTH):
             weight = weights(rows, block.start + i, block.count - i)
             residual = where(weight > 0.0, load(z, i) - load(target, block.start + i), 0.0)
             store(derivatives, i, weight * residual)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from adaagm_fast._compile.jit import Switch, kernel
+from adaagm_fast._compile.jit import Switch
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, load, store
 from adaagm_fast._losses import (
@@ -75,7 +75,7 @@ fixed_parameter = _trait(lambda loss: loss.parameter)
 derived_rows = _trait(lambda loss: loss.derived_rows)
 
 
-@kernel
+@inlined
 def apply_loss(rows: Rows, block: Block, old: int, new: int) -> None:
     """Add the offsets to `block.z`, fill `block.derivative` and add to `block.sums`.
 

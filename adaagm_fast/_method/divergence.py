@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, load, splat, store, total
 from adaagm_fast._compile.vectors import larger
@@ -31,7 +30,7 @@ class Move(NamedTuple):
     squared_size: float  # x . x
 
 
-@kernel
+@inlined
 def measure_move(run: Run) -> Move:
     """Also writes dx and dg where the next secant pair belongs."""
     row = next_row(run)

@@ -50,6 +50,7 @@ _LOPSIDED = 0.9  # of dg . dx: a quadratic's D is half of it, and no convex func
 _EVEN = 0.2  # with a smaller D, a step's curvature lay at its start and says nothing of its end
 _WALL = 100.0  # a rise of this many times the epoch's decrease
 _LOCAL = 1e-3  # a step this short, relative to x, shows the curvature at x
+_FAST = 0.5  # of the gradient: a first step that leaves less has no need of momentum
 _LEAST_MOVE = 1e-6  # of x, for a first step whose scale is a guess
 
 
@@ -79,7 +80,7 @@ def _reject(run: Run, fault: int) -> None:
     _backtrack(run, _RETRY)
 
 
-@kernel
+@inlined
 def _observe_start(run: Run, norm: Norm, norm_of_gradient: float) -> None:
     p, q, s = points(run), secants(run), progress(run)
     first = s.lowest_optimality == math.inf
@@ -106,10 +107,10 @@ def _observe_start(run: Run, norm: Norm, norm_of_gradient: float) -> None:
     epoch(run).restarting = True
 
 
-@kernel
+@inlined
 def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) -> None:
     e, p, q = epoch(run), points(run), secants(run)
-    rise = move.slope - p.bregman
+    rise, last_norm = move.slope - p.bregman, p.best_norm
     stopping.count_iteration(run)
     best_point.note_rise(run, rise)
     # A step that ends far up a wall, as an exponential makes, says nothing of the curvature here.
@@ -142,7 +143,9 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
         return
     if p.decrease > e.sufficient:
         e.backtracks = 0
-        if e.steps >= EPOCH_STEPS and (q.memory > 0 or move.slope > 0.0):
+        is_fast = e.steps == 1 and q.memory > 0 and norm_of_gradient < _FAST * last_norm
+        is_long = e.steps >= EPOCH_STEPS and (q.memory > 0 or move.slope > 0.0)
+        if is_long or (is_fast and not q.quadratic):
             end_epoch(run)
     elif e.steps == 1 and rise > 0.0 and e.backtracks < _MAX_BACKTRACKS:
         # The minimum of a parabola, or where the tangents meet if f grows more slowly than one.
@@ -246,7 +249,7 @@ def start_over(run: Run, target: float) -> None:
     e.backtracks, e.first_length = 0, 1.0
 
 
-@kernel
+@inlined
 def note_line_search(run: Run) -> None:
     """`run.x` is where a line search ended. It counts as an iteration, and starts an epoch."""
     e = epoch(run)

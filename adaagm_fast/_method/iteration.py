@@ -66,7 +66,7 @@ def set_step(run: Run, step: float) -> None:
     iteration(run).step = step
 
 
-@kernel
+@inlined
 def take_step(run: Run) -> None:
     """Move from x_k to x_{k+1}, given g_k in `run.gradient` and h_k in `run.work`."""
     s, p, is_first = iteration(run), constants(run), epoch(run).steps == 0

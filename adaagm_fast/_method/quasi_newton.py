@@ -67,7 +67,7 @@ def next_row(run: Run) -> int:
     return at(run.pairs.order, s.kept + s.fresh)
 
 
-@kernel
+@inlined
 def collect(run: Run, curvature: float) -> bool:
     """Accept the pair in `next_row`, whose own product is `curvature`, if it is of use.
 
@@ -141,7 +141,7 @@ def distrust_quadratic(run: Run) -> None:
     s.quadratic, s.calibrated, s.kept = False, False, 0
 
 
-@kernel
+@inlined
 def commit(run: Run) -> None:
     """Put this epoch's pairs into the metric, in place of the oldest."""
     s, pairs = secants(run), run.pairs

@@ -109,7 +109,7 @@ def _accept_trial(table: Array) -> None:
     add_multiple(table[GRADIENT], 1.0, table[_CHANGE], table[GRADIENT])
 
 
-@kernel
+@inlined
 def _newton_step(table: Array, factor: Factor) -> tuple[float, int, int]:
     """From the trial. Returns how much of it is possible, the slot that blocks, and how many do."""
     length, first, blocked = 1.0, VACANT, 0
@@ -146,7 +146,7 @@ def _projects(table: Array, hessian: Array, factor: Factor, possible: float) -> 
     return False
 
 
-@kernel
+@inlined
 def _minimise_on_face(table: Array, hessian: Array, factor: Factor, allowed: float) -> float:
     """Or on the face that is left of it. Returns the work."""
     work, is_new = 0.0, True

@@ -105,7 +105,7 @@ def couple_classes(products: Array, classes: int, lower: Array) -> None:
                     lower[other * size + i, other * size + j] += product
 
 
-@kernel
+@inlined
 def _assemble(model: Model, metric: Metric, c: int) -> None:
     """The Schur block, penalty included."""
     products, lower, positions = metric.gram.products[c], metric.lower[c], metric.positions
@@ -131,7 +131,7 @@ def _hold_one_class(shape: Shape, penalties: Array, diagonal: Array, pivots: Arr
             diagonal[held], pivots[held] = ABSENT, 0.0
 
 
-@kernel
+@inlined
 def _note_diagonal(model: Model, free: Array, metric: Metric, c: int) -> None:
     shape, gram, penalties = model.shape, metric.gram, hessian_diagonal(model.penalty)
     diagonal, pivots, lower = metric.diagonal[c], metric.pivots[c], metric.lower[c]
@@ -149,7 +149,7 @@ def _note_diagonal(model: Model, free: Array, metric: Metric, c: int) -> None:
         _hold_one_class(shape, penalties, diagonal, pivots)
 
 
-@kernel
+@inlined
 def _equilibrate(metric: Metric, c: int, damping: float) -> None:
     """Scale to a unit diagonal, before elimination. What is not in the factor is cut loose."""
     lower, roots, pivots = metric.lower[c], metric.buffer, metric.pivots[c]
@@ -267,7 +267,7 @@ def strong_factor(work: Workspace, free: Array, metric: Metric) -> None:
     metric.kind = kind
 
 
-@kernel
+@inlined
 def apply_dense_factor(metric: Metric, c: int, vector: Array) -> None:
     """vector = inverse(copy c) @ metric.given, where the factor covers it."""
     positions, coupling, pivots = metric.positions, metric.gram.coupling[c], metric.pivots[c]

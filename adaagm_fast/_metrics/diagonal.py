@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import glue, kernel
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, first_lanes, load, splat, store, total, where
 from adaagm_fast._compile.structs import Table
 from adaagm_fast._compile.vectors import copy, larger
@@ -43,7 +44,7 @@ def moments_at(work: Workspace, point: Point) -> Table:
     return moments
 
 
-@kernel
+@inlined
 def data_share(model: Model, scale: Array) -> float:
     """The part of the variances that a diagonal should count, given the null model's `scale`.
 

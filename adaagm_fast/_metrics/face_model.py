@@ -48,7 +48,7 @@ def is_metric(work: Workspace) -> bool:
     return len(work.face_model.uppers) == problem_count(work.model.shape)
 
 
-@kernel
+@inlined
 def _symmetrise(shape: Shape, products: Array, out: Array) -> None:
     size, width = out.shape
     if couples_outputs(shape.loss):
@@ -61,7 +61,7 @@ def _symmetrise(shape: Shape, products: Array, out: Array) -> None:
             put(out, j * width + i, entry)
 
 
-@kernel
+@inlined
 def _reduce(work: Workspace, c: int) -> None:
     """Add the penalty and the damping, and eliminate the intercepts."""
     h, scale = work.face_model, work.null.diagonal.scale
@@ -129,7 +129,7 @@ def _complete_step(h: FaceModel, c: int, gradient: Array, step: Array) -> None:
         step[i] = gradient[i] / h.pivots[c, k] - dot(h.couplings[c, k], step)
 
 
-@kernel
+@inlined
 def propose(work: Workspace, problem: int, out: Array) -> bool:
     """Put the model's least point in `out`. Returns whether its face is another."""
     h, face, norm, x = work.face_model, face_of(work), work.norm, work.run.best_x

@@ -47,7 +47,7 @@ def _serves_all_outputs(shape: Shape, metric: Metric) -> bool:
     return is_shared and is_dense and not (metric.weak_counts.size and metric.weak_counts[0])
 
 
-@kernel
+@inlined
 def _apply_factors(shape: Shape, metric: Metric, vector: Array) -> None:
     if _serves_all_outputs(shape, metric):
         solve_scaled(metric, 0, as_rows(vector, shape.outputs))
@@ -93,7 +93,7 @@ def _restrict_step(work: Workspace, vector: Array) -> None:
         vector[origin + norm.intercept] += total(drift)
 
 
-@kernel
+@inlined
 def _apply_factored(work: Workspace, metric: Metric, vector: Array) -> None:
     shape, mark = work.model.shape, mark_of(work.scratch)
     released = empty(vector.size if is_constrained(work) else 0, work.scratch)

@@ -73,7 +73,7 @@ def offer_row_space(work: Workspace) -> None:
     set_offer(work.plan.general, ROW_SPACE, row_space_price(shape), shape.rows)
 
 
-@kernel
+@inlined
 def make_general_offer(work: Workspace, has_ridge: bool) -> None:
     """Without a ridge, the row space can only serve a smooth problem."""
     p, shape = work.plan, work.model.shape

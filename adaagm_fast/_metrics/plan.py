@@ -214,19 +214,20 @@ def note_build(work: Workspace, kind: int) -> None:
 
 
 @kernel
-def _cost_ahead(p: Plan, run: Run) -> float:
-    """What reaching the target will cost at the recent rate."""
-    s = progress(run)
+def _cost_ahead(work: Workspace) -> float:
+    """What reaching the target will cost at the recent rate. On faces a proof needs more."""
+    p, s = work.plan, progress(work.run)
+    target = smaller(s.target, work.settings.tol**2) if is_constrained(work) else s.target
     if s.nfev - p.newer_count >= larger(EPOCH_STEPS, (s.nfev - p.built_at) / 3):
         p.older_count, p.older_optimality = p.newer_count, p.newer_optimality
         p.newer_count, p.newer_optimality = s.nfev, s.lowest_optimality
     rate = math.log(p.older_optimality / s.lowest_optimality) / (s.nfev - p.older_count)
     rate = larger(rate, -_LEAST_RATE * math.log(s.lowest_optimality) / s.nfev)
-    ahead = math.log(s.lowest_optimality / larger(s.target, 1e-15))
+    ahead = math.log(s.lowest_optimality / larger(target, 1e-15))
     return p.step_cost * ahead / larger(rate, 1e-6)
 
 
-@kernel
+@inlined
 def _after_diagonal(work: Workspace) -> int:
     p, run, shape, offer = work.plan, work.run, work.model.shape, best_offer(work)
     s, finds_face = progress(run), offer.kind == FACE
@@ -237,8 +238,8 @@ def _after_diagonal(work: Workspace) -> int:
     is_quiet = offer.rows >= smaller(shape.rows, _QUIET_SAMPLE * shape.columns)
     promising = p.correlated or is_quiet or finds_face
     passes = EXACT_PASSES if p.correlated or p.quadratic or finds_face else _FEW_PASSES
-    is_trifle = is_cheap(p, cost, passes)
-    if finds_face and (is_trifle or cost <= larger(p.credit, NEGLIGIBLE)):
+    is_trifle = is_cheap(p, cost - finds_face * NEGLIGIBLE, passes)
+    if finds_face and (is_trifle or cost <= p.credit):
         return FACE
     if promising and is_trifle and steps <= EPOCH_STEPS:
         return offer.kind
@@ -249,7 +250,7 @@ def _after_diagonal(work: Workspace) -> int:
         return KEEP
     if since >= p.lifetime and not is_trifle:  # a dear factor would be as short-lived
         return DIAGONAL
-    ahead, patient, done = _cost_ahead(p, run), steps >= _PATIENCE, evaluations * p.step_cost
+    ahead, patient, done = _cost_ahead(work), steps >= _PATIENCE, evaluations * p.step_cost
     p.worth = (_SLOWING if p.correlated or finds_face else 1.0) * ahead - _STEPS_AFTER * p.step_cost
     is_due = (EXACT_PASSES if p.correlated else _FEW_PASSES) * done >= cost
     if (promising or patient) and is_due and p.worth > cost:
@@ -273,7 +274,7 @@ def fits_face(work: Workspace) -> bool:
     return total(misfits) == 0.0
 
 
-@kernel
+@inlined
 def _after_factor(work: Workspace) -> int:
     p, run, shape, s = work.plan, work.run, work.model.shape, progress(work.run)
     since, is_exact = s.nfev - p.built_at, p.quadratic and work.gram.all_rows
@@ -285,7 +286,7 @@ def _after_factor(work: Workspace) -> int:
         return FACE
     if since < EPOCH_STEPS and p.kind != FACE:
         return KEEP
-    ahead, done = _cost_ahead(p, run), since * p.step_cost
+    ahead, done = _cost_ahead(work), since * p.step_cost
     if not is_constrained(work) and _starts_resolving(work, ahead):
         return FACTOR
     if p.minimum_norm and p.kind == ROW_SPACE and since > _GRADED_STEPS:

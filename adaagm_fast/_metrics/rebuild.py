@@ -106,7 +106,7 @@ def _factor_gram(work: Workspace, kind: int, point: Point) -> None:
         damped_factor(work, _free_unknowns(work), metric)
 
 
-@kernel
+@inlined
 def _sums_gram(work: Workspace, kind: int, point: Point) -> bool:
     p, shape = work.plan, work.model.shape
     if kind == ROW_SPACE:

@@ -54,7 +54,7 @@ def _expand_at(work: Workspace, x: Array, gradient: Array) -> None:
     e.is_set = True
 
 
-@kernel
+@inlined
 def expand_at_best(work: Workspace) -> None:
     """If the best point is from a pass, and the Gram matrix is to stand in for further ones."""
     e, x, shape = work.expansion, work.run.best_x, work.model.shape
@@ -70,7 +70,7 @@ def expand_at_best(work: Workspace) -> None:
         e.values[k] = work.outputs[SMOOTH_VALUE, k] - value
 
 
-@kernel
+@inlined
 def _evaluates_by_gram(work: Workspace, x: Array, gradient: Array) -> bool:
     """The data's gradient and values, without a pass. False if rounding may have spoilt them."""
     e, shape, steps = work.expansion, work.model.shape, empty(x.size, work.scratch)

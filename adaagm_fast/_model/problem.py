@@ -22,13 +22,14 @@ from adaagm_fast._compile.simd import (
     load_spaced,
     magnitude,
     padded,
+    prefetch,
     put,
     splat,
     store,
     where,
 )
 from adaagm_fast._compile.vectors import copy, smaller
-from adaagm_fast._compile.views import replaced
+from adaagm_fast._compile.views import frozen, replaced
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._kernels.blocks import is_sparse, new_data
 from adaagm_fast._kernels.matrix import copy_row
@@ -47,7 +48,7 @@ from adaagm_fast._penalties.interface import L1, Penalty
 
 AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
 _SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
-_TILE = 128  # rows of targets that are transposed at a time
+_AHEAD = 2 * WIDTH  # rows of targets
 _SLOTS = 2  # the predictions of the best point and of one other
 _EXPONENT = 0x7FF << 52  # the bits of a float64 that leave the power of two below it
 
@@ -134,31 +135,35 @@ def _find_pivots(problem: Problem, pivots: Array) -> None:
 
 
 @kernel
-def _copy_targets(problem: Problem, pivots: Array, out: Array) -> None:
-    """A regression's, less their offsets and pivots."""
-    rows, stride, target = problem.shape.rows, problem.stride, problem.target
-    for top in range(0, rows, _TILE):
+def _transpose(source: Array, stride: int, rows: int, out: Array) -> None:
+    """Rows are fetched ahead, as the processor cannot foresee so long a stride."""
+    for row in range(0, rows, WIDTH):
+        count, ahead = smaller(rows - row, WIDTH), smaller(row + _AHEAD, rows - 1)
         for k in range(len(out)):
-            own, pivot = out[k], at(pivots, k)
-            for row in range(top, smaller(top + _TILE, rows), WIDTH):
-                count = smaller(rows - row, WIDTH)
-                if stride == 1:
-                    responses = load_first(target, row, count)
-                else:
-                    responses = load_spaced(target, row * stride + k, stride, count)
-                if len(problem.offset):
-                    responses -= load_first(problem.offset, k * rows + row, count)
-                store(own, row, where(first_lanes(count), responses - pivot, 0.0))
+            prefetch(source, smaller(ahead + k % WIDTH, rows - 1) * stride + k)
+            store(out[k], row, load_spaced(source, row * stride + k, stride, count))
 
 
 @inlined
-def _unit_of(targets: Array, weight: Array, threshold: float) -> float:
-    largest = splat(0.0)
-    for row in range(0, targets.size, WIDTH):
-        sizes = magnitude(load(targets, row))
+def _centre_targets(problem: Problem, k: int, pivot: float, weight: Array, own: Array) -> float:
+    """Less their offsets and pivot. Returns the largest size."""
+    rows, largest = problem.shape.rows, splat(0.0)
+    source = problem.target if problem.stride == 1 else frozen(own)
+    for row in range(0, rows, WIDTH):
+        count = smaller(rows - row, WIDTH)
+        responses = load(source, row) if count == WIDTH else load_first(source, row, count)
+        if len(problem.offset):
+            responses -= load_first(problem.offset, k * rows + row, count)
+        responses = where(first_lanes(count), responses - pivot, 0.0)
+        store(own, row, responses)
+        sizes = magnitude(responses)
         sizes = where(load(weight, row) > 0.0, sizes, 0.0) if weight.size else sizes
         largest = where(sizes > largest, sizes, largest)
-    size = greatest(largest)
+    return greatest(largest)
+
+
+@inlined
+def _unit_of(size: float, threshold: float) -> float:
     size = size if threshold == AUTOMATIC else smaller(size, threshold)
     power = np.int64(np.float64(size).view(np.int64) & _EXPONENT).view(np.float64)
     return power if 1e-300 < size < 1e300 else 1.0
@@ -174,11 +179,13 @@ def fill_rows(problem: Problem, origin: Origin, finds_units: bool, rows: Rows) -
         for row in range(count):
             rows.offset[k, row] = problem.offset[k, row] + origin.pivot[k]
     if is_regression(loss):
-        _copy_targets(problem, origin.pivot, rows.target)
+        if problem.stride > 1:
+            _transpose(problem.target, problem.stride, count, rows.target)
         for k in range(len(rows.target)):
             own = rows.target[k]
+            largest = _centre_targets(problem, k, origin.pivot[k], rows.weight, own)
             if finds_units:
-                origin.unit[k] = _unit_of(own, rows.weight, problem.parameter)
+                origin.unit[k] = _unit_of(largest, problem.parameter)
             factor = 1.0 / origin.unit[k]
             for row in range(0, own.size, WIDTH):
                 store(own, row, factor * load(own, row))
@@ -244,7 +251,7 @@ def centred_model(problem: Problem, own_units: bool, limits: Array, memory: Regi
     return model
 
 
-@kernel
+@inlined
 def set_l2(given: Array, columns: int, l2: Array) -> None:
     for j in range(columns):
         put(l2, j, at(given, j if given.size > 1 else 0))
