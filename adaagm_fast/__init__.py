@@ -15,7 +15,7 @@ from adaagm_fast._method.parameters import Parameters
 from adaagm_fast._method.status import Status
 from adaagm_fast._validation.csr import Csr
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "Csr",

@@ -1,4 +1,4 @@
-"""Opening the pickles of release 0.1.0, which name private modules that are gone.
+"""Opening the pickles of the first release, which name private modules that are gone.
 
 Public objects are served from their old paths. An `Objective` was stored with all its workspaces:
 those open as bare tuples and objects, from which its arguments are read back.
@@ -41,9 +41,9 @@ class _ResultWithoutGap(Result):
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, ({"gap": math.inf} | self,)
 
-    def __missing__(self, name: str) -> float:
+    def __missing__(self, name: str) -> Any:
         """Protocols 0 and 1 go round `__new__`."""
-        return {"gap": math.inf}[name]
+        return math.inf if name == "gap" else super().__missing__(name)
 
 
 def _task_parts(layout: Any, tiles: Any, *pieces: Any) -> tuple[Any, ...]:

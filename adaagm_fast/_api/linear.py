@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from time import monotonic
 from typing import Any
 
 import numpy as np
 
 from adaagm_fast._api.monitor import Monitor, is_watched
 from adaagm_fast._api.progress import path_bar
-from adaagm_fast._api.result import Result, name_direction, new_result
+from adaagm_fast._api.result import Result, new_result
+from adaagm_fast._api.separated import find_separated
 from adaagm_fast._compile.clock import SLICE
 from adaagm_fast._compile.jit import glue
 from adaagm_fast._compile.linking import inlined
@@ -17,7 +20,7 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import answer_in, answer_size
 from adaagm_fast._linear.driver import drive_in_region
-from adaagm_fast._losses.registry import CUSTOM, HUBER
+from adaagm_fast._losses.registry import HUBER
 from adaagm_fast._method.glance import Glance
 from adaagm_fast._method.parameters import Constants, Settings
 from adaagm_fast._method.status import NO_MINIMISER
@@ -28,12 +31,11 @@ from adaagm_fast._validation.arguments import Limits, Options, convert
 from adaagm_fast._validation.rules import NO_LIMITS, check_coefficients, given_or, settings_of
 
 _PROVED = "The optimality is within tol, and duality proves that fun is within gap of the minimum."
-_UNPROVED = "The optimality is within tol. Nothing was proved about the distance from the minimum."
-_UNAFFORDABLE = (
-    "The optimality is within tol, but no proof of the distance from the minimum was affordable. "
-    "Any l2 > 0 brings one."
+_UNPROVED = (
+    "The optimality is within tol, and fun has stopped falling. This success is not proved: "
+    "duality gave no bound within tol, or would have cost too much."
 )
-_NO_LIMITS = convert(NO_LIMITS)
+_NO_LIMITS, _DEFAULTS = convert(NO_LIMITS), convert(Options())
 
 
 class _Watcher:
@@ -82,15 +84,15 @@ def _result(source: Source, row: Array, monitor: Monitor | None) -> Result:
         extra["classes"] = source.classes.copy()
     *outcome, gap = answer.outcome.tolist()
     result = new_result(outcome, x, intercept if shape.fit_intercept else 0.0, gap, monitor, extra)
-    return explained(result, shape.loss, answer.direction, source.column_names)
+    if result["status"] == NO_MINIMISER:
+        direction = answer.direction.reshape(shape.columns + 1, shape.outputs)
+        result["direction"] = direction  # until `solve_path` has looked for further ones
+    return explained(result)
 
 
-def explained(result: Result, loss: int, direction: Array, column_names: Any) -> Result:
+def explained(result: Result) -> Result:
     if result["success"]:
-        unproved = _UNPROVED if loss == CUSTOM else _UNAFFORDABLE
-        result["message"] = _PROVED if result["gap"] < math.inf else unproved
-    elif result["status"] == NO_MINIMISER:
-        result["message"] += name_direction(direction, column_names)
+        result["message"] = _PROVED if result["gap"] < math.inf else _UNPROVED
     return result
 
 
@@ -126,23 +128,13 @@ def _drive(problem: Problem, request: Request, answers: Array) -> tuple[int, int
     return _drive_from_parts(parts, answers)
 
 
-def solve_path(
-    source: Source,
-    l2: Array,
-    options: Options,
-    began: float,
-    limits: Limits | None = None,
-    l1: Array | None = None,
+def _solve_each(
+    source: Source, l2: Array, l1: Array, limits: Limits | None, options: Options, began: float
 ) -> list[Result]:
-    """A result for each row of l2, or of l1 if it replaces the limits' own, without a warning.
-
-    `began` starts the clock.
-    """
     shape, is_smooth, limits = source.shape, limits is None, limits or _NO_LIMITS
     check_coefficients(
         options.x0, shape.columns, shape.outputs, source.is_matrix, shape.fit_intercept
     )
-    l1 = limits.l1.values[None] if l1 is None else l1
     answers = np.empty(
         (len(l1) if len(l2) == 1 else len(l2), answer_size(shape.columns, shape.outputs))
     )
@@ -160,6 +152,33 @@ def solve_path(
         _result(source, row, watcher.monitors[i] if watcher else None)
         for i, row in enumerate(answers)
     ]
+
+
+def solve_path(
+    source: Source,
+    l2: Array,
+    options: Options,
+    began: float,
+    limits: Limits | None = None,
+    l1: Array | None = None,
+) -> list[Result]:
+    """A result for each row of l2, or of l1 if it replaces the limits' own, without a warning.
+
+    `began` starts the clock.
+    """
+    l1 = (limits or _NO_LIMITS).l1.values[None] if l1 is None else l1
+    results = _solve_each(source, l2, l1, limits, options, began)
+    for i, result in enumerate(results):
+        if result["status"] == NO_MINIMISER:
+            penalties = l2[i % len(l2)][None], l1[i % len(l1)][None]
+            again = functools.partial(_solve_rest, *penalties, limits, options)
+            find_separated(source, limits, result, again)
+    return results
+
+
+def _solve_rest(l2: Array, l1: Array, limits: Any, given: Options, source: Source) -> Result:
+    options = _DEFAULTS._replace(max_time=given.max_time)
+    return _solve_each(source, l2, l1, limits, options, monotonic())[0]
 
 
 def solve(source: Source, options: Options, began: float, limits: Limits | None = None) -> Result:

@@ -83,7 +83,7 @@ class Objective:
     ) -> None:
         terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, power)
         self._source = open_source(A, y, loss, terms, "y")
-        A, y, terms = self._source.arguments(A, y, terms)
+        A, y, loss, terms = self._source.arguments()
         shape = self._source.shape
         limits = Limits(*(v if type(v) is float else copy.deepcopy(v) for v in (l1, lower, upper)))
         self._limits = as_limits(limits, shape.columns)

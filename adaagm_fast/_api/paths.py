@@ -15,7 +15,7 @@ from adaagm_fast._model.model import from_user, measure
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Limits, Options, convert, to_point
 from adaagm_fast._validation.arrays import read_only
-from adaagm_fast._validation.rules import NO_LIMITS, as_penalty
+from adaagm_fast._validation.rules import NO_LIMITS, as_limits, as_penalty
 
 _TALL_RANGE, _WIDE_RANGE = 1e-3, 1e-2  # as in glmnet, a wide path stops before it interpolates
 _FINE = 1e-10  # the tolerance of the fit from which the largest l1 is read
@@ -70,7 +70,8 @@ def _falling_l1(
     pulls = np.maximum(rising, falling)[:, weights > 0.0] / weights[weights > 0.0]
     last = _WIDE_RANGE if shape.columns > shape.rows else _TALL_RANGE
     factors = _CLEARANCE * pulls.max(initial=0.0) * np.geomspace(1.0, last, count)
-    return [factor * pattern for factor in factors.tolist()], fit
+    is_endless = np.isinf(pattern)  # even beside a factor of 0
+    return [(np.where(is_endless, 1.0, factor) * pattern)[()] for factor in factors], fit
 
 
 def follow_path(
@@ -93,6 +94,11 @@ def follow_path(
         raise ValueError(f"l1_values has {len(values)} entries, but l2_values has {len(l2)}")
     is_plain = all(isinstance(value, numbers.Real) for value in values)
     l1 = _table("l1", values, 1 if is_plain else columns)
+    for row in l1[np.isinf(l1).any(axis=1)]:
+        as_limits(
+            Limits(row.squeeze(), limits.lower.values.squeeze(), limits.upper.values.squeeze()),
+            columns,
+        )
     results = solve_path(source, l2, options, monotonic(), limits, l1)
     for result, value, row in zip(results, values, l1, strict=True):
         result["l1"] = float(row[0]) if np.ndim(value) == 0 else row.copy()

@@ -16,9 +16,10 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import span
 from adaagm_fast._kernels.any_matrix import erase
 from adaagm_fast._kernels.dense import RowMajor
-from adaagm_fast._linear.answers import OUTCOMES, answer_size
+from adaagm_fast._linear.answers import OUTCOMES, STATUS, answer_size
 from adaagm_fast._losses.registry import HUBER, has_signs, takes_power
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
+from adaagm_fast._method.status import NO_MINIMISER
 from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.arrays import FLOAT64
 
@@ -44,7 +45,7 @@ def _is_plain(array: Any, ndim: int) -> bool:
 def solve_plain(
     loss: int, A: Any, y: Any, terms: Terms, limits: Limits, options: Options
 ) -> Result | None:
-    """None if the call is not plain, or is refused."""
+    """None if the call is not plain, is refused, or has separated rows to be found."""
     delta, l2, fit_intercept, weight, offset, parallel, power = terms
     (l1, lower, upper), tol = limits, options.tol
     if not (
@@ -68,10 +69,12 @@ def solve_plain(
         return None
     end = columns + 2 + OUTCOMES
     intercept, threshold, *outcome, gap = row[columns:end].tolist()
+    if outcome[STATUS] == NO_MINIMISER:
+        return None
     extra: dict[str, Any] = {"delta": threshold} if loss == HUBER else {}
     if has_signs(loss):
         extra["classes"] = np.array([y.min(), y.max()])
     result = new_result(
         outcome, row[:columns], intercept if fit_intercept else 0.0, gap, None, extra
     )
-    return explained(result, loss, row[end:], None)
+    return explained(result)

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Sequence
-from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED, Status
+from adaagm_fast._validation.warning import warn_caller
 
 MESSAGES = {
     Status.CONVERGED: "The optimality is within tol.",
@@ -30,8 +28,8 @@ MESSAGES = {
     ),
     Status.NO_MINIMISER: (
         "There is no minimiser: the value keeps falling as the coefficients grow, as it does "
-        "under perfect separation of the classes, or for a level without events. Set l2 to a "
-        "positive value."
+        "under perfect separation of the classes, or for a level without events. Give the rows in "
+        "result.separated a weight of 0, or set l2 to a positive value."
     ),
     Status.NOT_FINITE: (
         "The value or the gradient is NaN or infinite, at the start or however short the step. "
@@ -95,10 +93,16 @@ class Result(OptimizeResult):
         The same in words, with what to try.
     nit, nfev : int
         The numbers of iterations and of evaluations.
+    separated, direction : ndarray or None
+        With ``NO_MINIMISER``: the rows whose loss falls for ever, and along which coefficients.
     history : dict of ndarray
         With ``history=True``: ``fun``, ``optimality``, ``step``, ``smoothness`` and ``restart``,
         each with an entry for the start and one for every iteration.
     """
+
+    def __missing__(self, name: str) -> None:
+        if name not in ("separated", "direction"):
+            raise KeyError(name)
 
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
@@ -168,11 +172,7 @@ def new_result(
 def warn_of_failure(result: Result) -> Result:
     """The warning points at the line which called into this package."""
     if result["status"] not in (CONVERGED, STOPPED):
-        level = 1
-        frame: FrameType | None = sys._getframe()
-        while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "adaagm_fast":
-            level, frame = level + 1, frame.f_back
-        warnings.warn(describe_failure(result), ConvergenceWarning, stacklevel=level)
+        warn_caller(describe_failure(result), ConvergenceWarning)
     return result
 
 

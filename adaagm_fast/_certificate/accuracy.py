@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._certificate.proof import SLACK
-from adaagm_fast._compile.jit import kernel
+from adaagm_fast._certificate.proof import SLACK, has_stalled
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, part_of
+from adaagm_fast._compile.simd import WIDTH, Array, load, part_of, splat, square_root, store, total
 from adaagm_fast._compile.vectors import dot, larger
+from adaagm_fast._losses.interface import ALL_OUTPUTS, NEAR, Point
 from adaagm_fast._losses.registry import is_regression
+from adaagm_fast._method.state import points
+from adaagm_fast._metrics.diagonal import moments_at
 from adaagm_fast._model.workspace import NULL_VALUE, REFERENCE, Workspace, best_values, problem_sum
 
 _VALUE_NOISE = 1e-12  # of the null model's value, which one outlier can make huge
-# Parts of the null model's value that count as no gap: the rounding of that value, and the square
-# of the residuals' rounding, which holds while a regression's coefficients still move.
-ROUNDING_GAP, _RESIDUAL_ROUNDING = 1e-14, 1e-26
+_UNIT_ROUNDING = 4e-16  # of the root sum of squares of a prediction's terms, in a short row
+_STALLED = 100.0  # times that rounding's share of the value, for a run that can get no further
+_LINK_RANGE = 30.0  # the size of what a link adds to the terms: an offset, or a target's logarithm
+_WORTH_A_PASS = 1e-20  # of the null model's value: rounding is far below a larger allowance
 _NEGLIGIBLE_TERM = 1e-15  # of the largest term in the predictions
-_NEAR_ZERO = 0.05  # this part of the coefficients may be too small to settle, by chance
 
 
 @inlined
@@ -63,18 +66,44 @@ def null_scale(work: Workspace, problem: int) -> float:
 
 
 @kernel
-def allow(work: Workspace, tol: float, step: Array, out: Array) -> None:
-    """Each problem's allowed gap. `step` is the next that the run would take; empty if none."""
-    floor, needs_floor = ROUNDING_GAP, False
+def _allow_rounding(work: Workspace, lengths: Array, out: Array) -> None:
+    """What the residuals' own rounding adds to the value at the best point.
+
+    Each is uncertain by that of its terms, and costs its row's curvature times the square.
+    """
+    shape, x = work.model.shape, work.run.best_x
+    unit = _UNIT_ROUNDING**2 * (1.0 + shape.entries / shape.rows / WIDTH)
+    unit *= _STALLED if has_stalled(work.run) else 1.0
+    for k in range(shape.outputs):
+        own, terms = lengths[k % len(lengths)], splat(0.0)
+        for j in range(0, shape.size, WIDTH):
+            term = load(own, j) * load(x, k * shape.size + j)
+            terms += term * term
+        link = 0.0 if is_regression(shape.loss) else _LINK_RANGE * own[shape.columns]
+        rounding = unit * (total(terms) + link * link)
+        out[k % len(out)] = larger(rounding if rounding < math.inf else 0.0, out[k % len(out)])
+
+
+@glue
+def _allow_measured_rounding(work: Workspace, out: Array) -> None:
+    moments = moments_at(work, Point(points(work.run).best_slot, NEAR, ALL_OUTPUTS))
+    lengths = moments[len(moments) // 2 :]
+    for j in range(0, lengths.size, WIDTH):
+        store(lengths, j, square_root(load(lengths, j)))
+    _allow_rounding(work, lengths, out)
+
+
+@kernel
+def allow(work: Workspace, tol: float, out: Array) -> None:
+    """Each problem's allowed gap: tol of its value, or that value's rounding if that is more."""
+    is_small = has_stalled(work.run)
     for k in range(len(out)):
         out[k] = tol * abs(problem_sum(work.model.shape, best_values(work), k))
-        needs_floor |= out[k] < floor * null_scale(work, k)
-    # A target that dwarfs its residuals looks like an exact fit, until its coefficients settle.
-    if needs_floor and is_regression(work.model.shape.loss) and step.size:
-        settled = part_moving(work, step, math.sqrt(tol)) <= _NEAR_ZERO
-        floor = floor if settled else _RESIDUAL_ROUNDING
-    for k in range(len(out)):
-        out[k] = larger(out[k], floor * null_scale(work, k))
+        is_small |= out[k] < _WORTH_A_PASS * null_scale(work, k)
+    if work.plan.quadratic:
+        _allow_rounding(work, work.null.lengths, out)
+    elif is_small:
+        _allow_measured_rounding(work, out)
 
 
 @kernel

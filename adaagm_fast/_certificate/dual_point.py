@@ -29,13 +29,14 @@ from adaagm_fast._certificate.strategies import (
     rows_for,
 )
 from adaagm_fast._compile.allocation import empty, zeros
-from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.simd import WIDTH, Array, at, part_of, put
-from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite
+from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, smaller
 from adaagm_fast._compile.views import replaced
 from adaagm_fast._kernels.directions import hessian_product
 from adaagm_fast._kernels.gram import LEFT_OUT
-from adaagm_fast._losses.interface import DUAL, NEAR, OVERSHOOT, VALUE
+from adaagm_fast._kernels.sampling import EVERY_ROW, Sample
+from adaagm_fast._losses.interface import DUAL, NEAR, OVERSHOOT, VALUE, Point
 from adaagm_fast._losses.registry import couples_outputs, may_lack_minimiser
 from adaagm_fast._method.state import points
 from adaagm_fast._metrics.gram_matrix import Recipe, add_up, sample_of
@@ -220,3 +221,33 @@ def bound_by_factor(work: Workspace, strategy: int, index_map: Array) -> None:
                 break
         elif not _add_movers(work, m, strategy != PENALTY, index_map):
             break
+
+
+@glue
+def bound_by_step(work: Workspace) -> None:
+    """The move is the run's own Newton step, and the penalty pays for what that leaves.
+
+    It needs no factor over the columns, so it suits the row space. All of them must be able to pay.
+    """
+    p, shape, data = work.proof, work.model.shape, work.model.data
+    vectors, totals = zeros((3, shape.size), work.scratch), empty((1, WIDTH), work.scratch)
+    move, left, ones, last = vectors[0], vectors[1], vectors[2], shape.columns
+    for k in range(shape.outputs):
+        point = Point(points(work.run).best_slot, DUAL, 0 if work.plan.quadratic else k)
+        sample, gradient = (
+            Sample(point, move[:0], EVERY_ROW),
+            part_of(work.run.best_gradient, k, shape.size),
+        )
+        copy(part_of(p.step, k, shape.size), move)
+        hessian_product(data, sample, move, (left, totals))
+        if shape.fit_intercept:  # its entry must vanish
+            ones[last], excess_derivative = 1.0, gradient[last] - left[last]
+            hessian_product(data, sample, ones, (left, totals))
+            move[last] += excess_derivative / left[last]
+            hessian_product(data, sample, move, (left, totals))
+        add_multiple(gradient, -1.0, left, left)
+        left[last], value = 0.0, abs(best_values(work)[k])
+        rows = abs(totals[0, VALUE]) + math.sqrt(totals[0, OVERSHOOT]) * value
+        gap = SLACK * (rows + penalty_gap(work, k, left, 0.0, move[:0]))
+        p.gaps[k] = smaller(gap, p.gaps[k] if p.is_proof else math.inf)
+    p.is_proof = True

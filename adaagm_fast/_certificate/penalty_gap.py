@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._certificate.accuracy import ROUNDING_GAP, excess
+from adaagm_fast._certificate.accuracy import excess
 from adaagm_fast._certificate.proof import SLACK, give_up
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel
@@ -59,6 +59,7 @@ from adaagm_fast._penalties.penalty import (
 STILL, MAY_FALL, MAY_RISE, FREE = 0.0, -1.0, 1.0, 2.0
 
 _BALANCED = 1e-14  # of the derivatives' root sum of squares, times the intercept's: their rounding
+_CLOSE = 1e-14  # of the null model's value: at any tol, such a fit may turn out exact
 _CLEAR_OF_DAMPING = 1e3  # times it: an eigenvalue that the damping leaves within the slack
 
 
@@ -226,7 +227,7 @@ def bound_by_value(work: Workspace) -> None:
 
     It replaces an estimate if it holds, or if going on may make it hold.
     """
-    p, values, tol = work.proof, best_values(work), larger(work.settings.tol, ROUNDING_GAP)
+    p, values, tol = work.proof, best_values(work), larger(work.settings.tol, _CLOSE)
     is_close = not may_lack_minimiser(work.model.shape.loss)
     for k in range(len(p.gaps) if is_close else 0):
         is_close &= values[k] <= tol * work.outputs[NULL_VALUE, k]

@@ -26,7 +26,8 @@ def open_proof(work: Workspace) -> None:
     p = work.proof
     p.gap = p.last_excess = p.lowest_value = math.inf
     p.due_at, p.strategy, p.final, p.is_borrowed = _FIRST_DUE, 0, False, False
-    p.rounds = p.futile_rounds = p.polishes = 0
+    p.rounds = p.futile_rounds = p.polishes = p.next_mark = 0
+    p.older_mark, p.newer_mark, p.awaits_evidence = math.inf, math.inf, False
 
 
 @inlined

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._certificate.accuracy import ROUNDING_GAP, null_scale
 from adaagm_fast._certificate.strategies import (
     ALL_ROWS,
     FULL_COLUMNS,
@@ -55,6 +54,7 @@ _CLEAR_STEP = 0.1  # Newton's step raises a separated row's margin by about 1
 _CLEAR = 1e6  # times the squared rounding: a gain that leaves no doubt
 _MAGNIFY, _PROJECTIONS, _MOST_WEAK = 100.0, 6, 8
 _BLOCKED_TRIES = 3
+_VALUE_ROUNDING = 1e-14
 
 
 @kernel
@@ -107,7 +107,7 @@ def moves_nothing(work: Workspace, null: Array, problem: int, rounding: float) -
         remove_class_means(direction, shape.outputs)
     # Derivatives this small belong to losses that have no more than rounding left to gain.
     may_fade = rounding == LOOSE and not is_regression(shape.loss)
-    faded = ROUNDING_GAP * null_scale(work, 0) if may_fade else -1.0
+    faded = _VALUE_ROUNDING * abs(points(work.run).best_value) if may_fade else -1.0
     for dust in _DUST:
         # Sweeping more than dust could take away the very part that moves a row.
         left = _sweep_dust(work.norm.weight, direction, dust, swept) if dust < LOOSE else 0
@@ -116,19 +116,6 @@ def moves_nothing(work: Workspace, null: Array, problem: int, rounding: float) -
             found = sums[MOVED_MAGNITUDE] <= faded or sums[GAINED] + sums[HARMED] == 0.0
     release(work.scratch, mark)
     return found or last == 0
-
-
-@kernel
-def _name_columns(shift: Array, direction: Array, named: Array) -> None:
-    columns = named.size - 1
-    for start in range(0, direction.size, shift.size):
-        intercept = direction[start + columns]
-        size = abs(intercept)
-        for j in range(columns):
-            named[j] = direction[start + j] if direction[start + j] != 0.0 else named[j]
-            intercept -= shift[j] * direction[start + j]
-            size += abs(shift[j] * direction[start + j])
-        named[columns] += abs(intercept) > LOOSE * size
 
 
 @glue
@@ -140,8 +127,8 @@ def _separates(work: Workspace, direction: Array) -> bool:
         if left != last:
             sums, last = _moves(work, swept, TIGHT), left
             if _helps(sums) and sums[HARMED] == 0.0:
-                work.direction = zeros(work.model.shape.columns + 1, work.memory)
-                _name_columns(work.model.origin.shift, swept, work.direction)
+                work.direction = empty(swept.size, work.memory)
+                copy(swept, work.direction)
                 return True
     return False
 
@@ -261,7 +248,7 @@ def _confines_blocked(work: Workspace, confined: Array) -> bool:
 
 @glue
 def is_separated(work: Workspace, step: Array) -> bool:
-    """Whether there is a proof, whose columns are then in `work.direction`."""
+    """Whether there is a proof, which is then in `work.direction`."""
     shape, confined = work.model.shape, zeros(work.model.shape.size, work.scratch)
     x = work.run.best_x
     for j in range(shape.columns):

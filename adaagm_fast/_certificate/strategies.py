@@ -1,7 +1,8 @@
 """The dual points to try, from the cheapest to the tightest. Any of them gives a sound bound.
 
 PENALTY     Only the coefficients that cannot pay move. With just an intercept that is one pass, or
-            none. Sparse least squares may move them on a triangle of rows.
+            none. Sparse least squares may move them on a triangle of rows, and a wide ridge by
+            the run's own step.
 ITERATED    All coefficients move, by conjugate gradients. It is for several large fixed effects.
 FEW_ROWS    All the free ones move, on hardly more rows than columns, drawn by curvature.
 MANY_ROWS   The same on more rows, drawn also by leverage, which finds rare features.

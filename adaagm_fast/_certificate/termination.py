@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._certificate.accuracy import allow, excess, note_promise
-from adaagm_fast._certificate.dual_point import bound_by_factor
+from adaagm_fast._certificate.dual_point import bound_by_factor, bound_by_step
+from adaagm_fast._certificate.evidence import has_stopped_falling
 from adaagm_fast._certificate.iterated import iterated_gap
 from adaagm_fast._certificate.penalty_gap import (
     bound_by_value,
@@ -70,7 +71,7 @@ from adaagm_fast._metrics.offers import find_index_map
 from adaagm_fast._metrics.plan import may_analyse, may_change_metric
 from adaagm_fast._metrics.sparsity import analyse
 from adaagm_fast._model.evaluation import returns_to_data
-from adaagm_fast._model.metric import DIAGONAL
+from adaagm_fast._model.metric import DIAGONAL, FACE, ROW_SPACE
 from adaagm_fast._model.model import user_value
 from adaagm_fast._model.workspace import Proof, Workspace, is_constrained
 
@@ -81,6 +82,8 @@ _NEAR, _INFEASIBLE = 3e-4, 100.0
 _MAX_ROUNDS = 300  # enough extrapolated steps for the largest entry that is not refused
 _UNPROVED_ROUNDS = 5  # for a dual point that a user's loss may never vouch for
 _FLAT, _MOST_FUTILE = 0.01, 6  # of the allowed gap: a round that gains less is futile
+_STRETCH = 0.5  # of the optimality: the next target of a run that awaits evidence
+_FACE_FOUND = 1e-8  # an optimality above which a face model has more to give, and cheaply
 _FINEST = 1e-13  # an optimality beyond which rounding is likelier to be in the way
 _SPLITTING = 30.0  # passes: for a cheaper factor, looking for a block to eliminate cannot pay
 
@@ -99,17 +102,31 @@ def _accept(work: Workspace) -> None:
     is_unproved = work.proof.gap == math.inf
     if is_unproved and may_lack_minimiser(work.model.shape.loss) and not is_over(run):
         target = smaller(target, FADED)  # separation shows only once its rows have faded
-    if points(run).best_optimality <= target:
+    p, is_met = work.proof, points(run).best_optimality <= target
+    p.allowed_fall = 0.0
+    for k in range(len(p.allowed) if is_unproved else 0):
+        p.allowed_fall += p.allowed[k]
+    if is_met and (not is_unproved or has_stopped_falling(work)):
         finalise(work, CONVERGED)
     elif is_over(run):
         _fail(work)
     else:
-        resume(run, work.norm, target)
+        p.awaits_evidence = is_met
+        resume(run, work.norm, _STRETCH * points(run).best_optimality if is_met else target)
 
 
 @inlined
 def _is_proved(p: Proof) -> bool:
     return p.is_proof and excess(p.gaps, p.allowed) <= 1.0
+
+
+@inlined
+def _may_bound_by_step(work: Workspace) -> bool:
+    """If that promises little, though the penalty alone cannot show it."""
+    p, is_coupled = work.proof, couples_outputs(work.model.shape.loss)
+    is_able = work.plan.kind == ROW_SPACE and work.plan.unconfined == 0
+    is_able &= not (is_constrained(work) or is_coupled)
+    return is_able and excess(p.promised, p.allowed) <= 1.0 < excess(p.gaps, p.allowed)
 
 
 @kernel
@@ -119,6 +136,8 @@ def _bound_by_strategy(work: Workspace, excused: int, needs_factor: bool) -> Non
     if excused and p.strategy == PENALTY and may_peel(work) and triangle_gaps(work):
         p.is_proof = True
         return
+    if _may_bound_by_step(work):
+        bound_by_step(work)
     # Where the estimate fails already, its proof is not worth a pass.
     is_only_chance = is_out_of_iterations(work.run) and p.strategy == PENALTY
     if work.plan.unconfined == shape.columns and excused:
@@ -154,6 +173,8 @@ def _tightening(work: Workspace, next_cost: float) -> float:
     if p.is_infeasible:
         too_large, size = _INFEASIBLE, p.promised[0]
     is_working, p.last_excess = _SHRUNK * size < p.last_excess, size
+    inner = work.sets.subproblem if work.sets.columns.size else work
+    is_working |= inner.plan.kind == FACE and optimality > _FACE_FOUND
     factor = too_large if is_constrained(work) else math.sqrt(too_large)
     ahead = work.plan.spent * math.log(2.0 * factor) / larger(-math.log(optimality), 1.0)
     if is_over(run):
@@ -276,6 +297,10 @@ def _newton_step(work: Workspace) -> None:
 def check(work: Workspace) -> None:
     """Afterwards the run has ended for good, is RUNNING again, or awaits the next check."""
     run, p, tol, was_borrowed = work.run, work.proof, work.settings.tol, work.proof.is_borrowed
+    if p.awaits_evidence and not (is_over(run) or has_stopped_falling(work)):
+        postpone_check(work)
+        return resume(run, work.norm, _STRETCH * points(run).best_optimality)
+    p.awaits_evidence = False
     if was_borrowed:
         work.metric = work.plain if work.plan.kind == DIAGONAL else work.factor
         p.is_borrowed = False
@@ -284,11 +309,11 @@ def check(work: Workspace) -> None:
     postpone_check(work)
     _newton_step(work)
     if is_over(run) or was_borrowed:
-        allow(work, tol, p.step[:0], p.allowed)
+        allow(work, tol, p.allowed)
     elif refines(work):
         return None
     else:
-        allow(work, larger(tol, points(run).best_optimality), p.step, p.allowed)
+        allow(work, larger(tol, points(run).best_optimality), p.allowed)
 
     is_exact = has_exact_factor(work)
     if is_exact:
@@ -322,7 +347,7 @@ def check_subproblem(work: Workspace, is_last: bool) -> None:
     run, p = work.run, work.proof
     if is_last and progress(run).status == CONVERGED and not is_over(run):
         open_attempt(work)
-        allow(work, work.settings.tol, p.step[:0], p.allowed)
+        allow(work, work.settings.tol, p.allowed)
         estimate_gaps(work)
         too_large = excess(p.gaps, p.allowed)
         is_working, p.last_excess = _SHRUNK * too_large < p.last_excess, too_large

@@ -81,7 +81,8 @@ def folders() -> list[Path]:
         return chosen
     # A frozen program may be unpacked to a new place for each run.
     own = [] if getattr(sys, "frozen", False) else [_OWN_FOLDER]
-    return [*chosen, *own, Path(AppDirs("numba", False).user_cache_dir) / PACKAGE]
+    users = Path(AppDirs("numba", False).user_cache_dir) / PACKAGE  # "~/..." without a home
+    return [*chosen, *own, *[users] * users.is_absolute()]
 
 
 @functools.cache

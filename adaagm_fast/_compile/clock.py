@@ -1,4 +1,4 @@
-"""Python's monotonic clock, readable in compiled code without the GIL."""
+"""Python's clocks, readable in compiled code without the GIL."""
 
 from __future__ import annotations
 
@@ -18,32 +18,38 @@ from adaagm_fast._compile.linking import inlined, raise_pending_error
 from adaagm_fast._compile.simd import at
 from adaagm_fast._compile.structs import Vector
 
-_SYMBOL = "adaagm_fast.clock"
 _THROUGH_POINTER = sys.version_info >= (3, 13)
-_NAME = "PyTime_MonotonicRaw" if _THROUGH_POINTER else "_PyTime_GetMonotonicClock"
-binding.add_symbol(_SYMBOL, ctypes.cast(getattr(ctypes.pythonapi, _NAME), ctypes.c_void_p).value)
 
 
-@intrinsic
-def nanoseconds(typing_context: Any) -> Any:
+def _reader(older: str, newer: str) -> Any:
+    """Of one of Python's clocks, in nanoseconds, by its C function's names."""
+    symbol, function = (
+        f"adaagm_fast.{newer}",
+        ctypes.pythonapi[newer if _THROUGH_POINTER else older],
+    )
+    binding.add_symbol(symbol, ctypes.cast(function, ctypes.c_void_p).value)
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count = ir.IntType(64)
         if not _THROUGH_POINTER:
-            clock_type = ir.FunctionType(count, [])
-            return builder.call(
-                cgutils.get_or_insert_function(builder.module, clock_type, _SYMBOL), []
-            )
-        clock_type = ir.FunctionType(ir.IntType(32), [count.as_pointer()])
+            kind = ir.FunctionType(count, [])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [])
+        kind = ir.FunctionType(ir.IntType(32), [count.as_pointer()])
         result = cgutils.alloca_once(builder, count)
-        builder.call(cgutils.get_or_insert_function(builder.module, clock_type, _SYMBOL), [result])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [result])
         return builder.load(result)
 
-    return types.int64(), generate
+    return intrinsic(lambda typing_context: (types.int64(), generate))
+
+
+_monotonic = _reader("_PyTime_GetMonotonicClock", "PyTime_MonotonicRaw")
+# For short spans. Before Python 3.13, the monotonic clock on Windows ticks every 15.6 ms.
+nanoseconds = _reader("_PyTime_GetPerfCounter", "PyTime_PerfCounterRaw")
 
 
 @kernel
 def seconds() -> float:
-    return nanoseconds() * 1e-9
+    return _monotonic() * 1e-9
 
 
 SLICE = 0.05  # seconds: Ctrl-C feels instant, and the looks cost nothing

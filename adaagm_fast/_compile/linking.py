@@ -35,7 +35,7 @@ _POINTER = cgutils.voidptr_t
 
 
 def check_source(*arguments: Any) -> None:
-    """Functions that users cached with version 0.1.0 name this, and `resolve`."""
+    """Functions that users cached with the first release name this, and `resolve`."""
     raise OSError(OUTDATED)
 
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from adaagm_fast._compile.jit import glue
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, at, put
+from adaagm_fast._compile.simd import Array, at, part_of, put
 from adaagm_fast._compile.structs import Vector
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import CONVERGED
+from adaagm_fast._method.status import CONVERGED, NO_MINIMISER
 from adaagm_fast._model.model import to_user
 from adaagm_fast._model.workspace import Workspace
 
 STATUS, FUN, OPTIMALITY, NIT, NFEV, GAP, OUTCOMES = range(7)
+_CANCELLED = 1e-10  # of its terms: a direction's intercept is then their rounding
 
 
 class Answer(NamedTuple):
@@ -21,12 +23,12 @@ class Answer(NamedTuple):
     intercepts: Vector
     thresholds: Vector
     outcome: Vector
-    direction: Vector  # with NO_MINIMISER: not 0 for its columns, and last for the intercept
+    direction: Vector  # with NO_MINIMISER: like the coefficients, with a last row of intercepts
 
 
 @inlined
 def answer_size(columns: int, outputs: int) -> int:
-    return (columns + 2) * outputs + OUTCOMES + columns + 1
+    return (2 * columns + 3) * outputs + OUTCOMES
 
 
 @inlined
@@ -34,6 +36,18 @@ def answer_in(row: Array, columns: int, outputs: int) -> Answer:
     a = columns * outputs
     b, c = a + outputs, a + 2 * outputs
     return Answer(row[:a], row[a:b], row[b:c], row[c : c + OUTCOMES], row[c + OUTCOMES :])
+
+
+@glue
+def _write_direction(shift: Array, direction: Array, outputs: int, out: Array) -> None:
+    columns = out.size // outputs - 1
+    for k in range(outputs):
+        own = part_of(direction, k, shift.size)
+        intercept, terms = own[columns], abs(own[columns])
+        for j in range(columns):
+            out[j * outputs + k] = own[j]
+            intercept, terms = intercept - shift[j] * own[j], terms + abs(shift[j] * own[j])
+        out[columns * outputs + k] = intercept if abs(intercept) > _CANCELLED * terms else 0.0
 
 
 @inlined
@@ -52,5 +66,5 @@ def write_answer(work: Workspace, answer: Answer, first: int, repeated: int) -> 
     outcome[OPTIMALITY] = larger(outcome[OPTIMALITY], p.best_optimality)
     outcome[NIT], outcome[NFEV] = larger(outcome[NIT], s.nit), larger(outcome[NFEV], s.nfev)
     outcome[GAP] += work.proof.gap
-    for j in range(work.direction.size):
-        answer.direction[j] = work.direction[j]
+    if s.status == NO_MINIMISER:
+        _write_direction(origin.shift, work.direction, answer.intercepts.size, answer.direction)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from adaagm_fast._certificate.evidence import mark_value
 from adaagm_fast._certificate.proof import has_ended, is_overdue
 from adaagm_fast._certificate.termination import check, check_subproblem
 from adaagm_fast._compile.clock import is_late, seconds
@@ -42,6 +43,7 @@ def _step(work: Workspace) -> None:
 @inlined
 def _changes_course(work: Workspace) -> bool:
     """Between epochs: do one thing in place of the next, if that is better."""
+    mark_value(work)
     if is_overdue(work):
         end_run(work.run, CONVERGED)  # which only asks for a check
     elif work.proof.is_borrowed:

@@ -22,10 +22,11 @@ from adaagm_fast._compile.simd import (
     where,
 )
 from adaagm_fast._compile.structs import Table
-from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._compile.vectors import copy, is_finite, larger, smaller
 from adaagm_fast._compile.views import replaced
 from adaagm_fast._kernels.blocks import new_data
 from adaagm_fast._kernels.columns import shift_full_columns
+from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._linear.huber_threshold import ROUGH, guess_thresholds
 from adaagm_fast._linear.null_model import (
     NULL_SLOT,
@@ -35,8 +36,8 @@ from adaagm_fast._linear.null_model import (
     inspect,
     refer_to_null,
 )
-from adaagm_fast._losses.interface import NO_SLOT
-from adaagm_fast._losses.registry import couples_outputs
+from adaagm_fast._losses.interface import FALLING, NO_SLOT, RISING, balancing_step
+from adaagm_fast._losses.registry import couples_outputs, has_log_link
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.faces import FACE_ROWS, clip
 from adaagm_fast._method.optimality import Norm, gradient_norm
@@ -59,6 +60,7 @@ from adaagm_fast._model.workspace import (
 from adaagm_fast._penalties.interface import L1, LOWER, UPPER
 
 _SCRATCH_SLAB = 12 * 1024  # bytes
+_EXPONENT_RANGE, _MOST_STRIDES = 700.0, 60  # in the search for an intercept that does not overflow
 _LEAST_REFERENCE = 1e-3  # of the gradient at the feasible point nearest to the null model
 
 
@@ -166,11 +168,30 @@ def _loosen_norm(work: Workspace) -> None:
             work.outputs[REFERENCE, k] *= factor
 
 
+@glue
+def _balance_intercept(work: Workspace) -> None:
+    """Of `run.x`. Newton's steps would come down an exponential by only 1 at a time."""
+    x, totals, j = work.run.x, work.model.totals, work.model.shape.columns
+    low, high, stride = -math.inf, math.inf, _EXPONENT_RANGE
+    for _ in range(_MOST_STRIDES):
+        evaluate(work.model.data, x, NO_SLOT, NO_SLOT, (x[:0], totals))
+        rising, falling = totals[0, RISING], totals[0, FALLING]
+        if 0.0 < rising < math.inf and 0.0 < falling < math.inf:
+            x[j] += balancing_step(totals[0], 1)
+            return
+        low, high = (low, x[j]) if rising > falling else (x[j], high)
+        further, stride = x[j] + (-stride if rising > falling else stride), 2.0 * stride
+        x[j] = 0.5 * (low + high) if is_finite(low + high) else further
+    _leaves_null(work)
+
+
 @kernel
 def _measure_default(work: Workspace) -> Table:
     """The default start, as the newest point. Returns its totals."""
     if _leaves_null(work):
         use_slot(work.run, NULL_SLOT)
+        if has_log_link(work.model.shape.loss) and work.model.shape.fit_intercept:
+            _balance_intercept(work)
         measure_newest(work, NO_SLOT)
         return work.model.totals
     copy(work.null.gradient, newest_gradient(work))

@@ -23,7 +23,7 @@ from adaagm_fast._method.faces import centring, has_room, intercept_gradient
 from adaagm_fast._metrics.cholesky import solve_scaled
 from adaagm_fast._metrics.diagonal import apply_diagonal
 from adaagm_fast._metrics.face_model import apply_face_model, is_metric
-from adaagm_fast._metrics.row_space import correct_in_row_space
+from adaagm_fast._metrics.row_space import apply_row_space
 from adaagm_fast._metrics.weak_directions import apply_factor
 from adaagm_fast._model.metric import BLOCK, DIAGONAL, FACE, FACTOR, ROW_SPACE, Metric
 from adaagm_fast._model.model import Shape, remove_class_means
@@ -100,8 +100,7 @@ def _apply_factored(work: Workspace, metric: Metric, vector: Array) -> None:
     if released.size:
         _restrict_gradient(work, metric, vector, released)
     if metric.kind == ROW_SPACE:
-        correct_in_row_space(work.model.data, metric, as_rows(vector, shape.outputs))
-        apply_diagonals(metric.mean, metric.scale, 0, shape.columns, vector)
+        apply_row_space(work, metric, as_rows(vector, shape.outputs))
     else:
         _apply_factors(shape, metric, vector)
     if released.size:

@@ -144,9 +144,11 @@ def _offer_face_model(work: Workspace) -> None:
 
 @kernel
 def best_offer(work: Workspace) -> Offer:
+    """A general factor cannot find the face, so it is only tried until a face model is paid for."""
     p = work.plan
     if p.gave_up or not is_constrained(work):
         return p.general
     _offer_face_model(work)
-    is_dearer = cost_of(p.face) > _FACES * cost_of(p.general) and not p.unsplit
+    rented = _FACES * larger(cost_of(p.general), NEGLIGIBLE) + p.spent
+    is_dearer = cost_of(p.face) > rented and not p.unsplit
     return p.general if is_dearer or p.face.fixed == math.inf else p.face

@@ -282,7 +282,7 @@ def _after_factor(work: Workspace) -> int:
         return KEEP
     offer = best_offer(work)
     cost = offer.fixed if keeps_gram(work, offer.kind) else cost_of(offer)
-    if offer.kind == FACE and cost <= NEGLIGIBLE:
+    if offer.kind == FACE and (cost <= NEGLIGIBLE or not (p.kind == FACE or fits_face(work))):
         return FACE
     if since < EPOCH_STEPS and p.kind != FACE:
         return KEEP

@@ -175,12 +175,13 @@ def rebuild(work: Workspace, kind: int) -> None:
             return None
     if kind == ROW_SPACE and not p.quadratic:
         _renew_diagonal(work, point)
-    was_built = p.kind != DIAGONAL
+    was_built, was_deficient = p.kind != DIAGONAL, p.is_rank_deficient
     clear_metric(work.factor, work.gram, work.diagonal)
     if keeps_gram(work, kind) or _sums_gram(work, kind, point):
         _factor_gram(work, kind, point)
     if work.factor.kind == DIAGONAL:
-        p.general.fixed, p.gave_up = math.inf, True
+        if was_deficient == p.is_rank_deficient:  # or else a more cautious one is next
+            p.general.fixed, p.gave_up = math.inf, True
         return drop_factor(work)
     note_build(work, kind)
     # An epoch's later steps are short, so their pairs are as fresh as the factor.

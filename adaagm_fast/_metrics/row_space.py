@@ -23,6 +23,7 @@ from adaagm_fast._compile.simd import (
     splat,
     store,
     store_spaced,
+    total,
     where,
 )
 from adaagm_fast._compile.threads import for_each_chunk
@@ -54,6 +55,10 @@ from adaagm_fast._penalties.penalty import hessian_diagonal
 # The metric's penalty is at least this part of a column's curvature. Woodbury's identity
 # cancels as many digits, and rounding leaves the row space by the square of it.
 _LEAST_PENALTY = 1e-8
+_FINEST_PENALTY = 1e-26  # and with refinement, whose error is the square of the rounding
+_FILLED = 1e7  # times that part: the columns within it count as filling the row space
+_CANCELLED = 1e10  # in the size of the products, for each round of refinement that they need
+_WEAK_PIVOT = 1e-11
 _SAME = 1e-15  # two penalties this close to proportional differ by rounding
 _COLUMN_SLICE = 2**15  # columns between two looks at the clock and at Ctrl-C
 _PANEL = 504  # columns copied at a time; a power of two would crowd the rows into few cache sets
@@ -68,14 +73,36 @@ def row_space_price(shape: Shape) -> Price:
 
 
 @kernel
+def _least_share(work: Workspace) -> float:
+    """Of a column's curvature, that its penalty in the metric must have.
+
+    Where more columns than there are rows outweigh their penalties, they fill the row space, and
+    the products stay well conditioned however far they all do.
+    """
+    shape, scale, share = work.model.shape, work.diagonal.scale[0], _LEAST_PENALTY
+    penalties = hessian_diagonal(work.model.penalty)
+    while share > _FINEST_PENALTY and not work.plan.is_rank_deficient:
+        count = floored = splat(0.0)
+        for j in range(0, shape.size, WIDTH):
+            own = where(load(scale, j) > 0.0, load(penalties, j) * load(scale, j), 1.0)
+            count += where(own > 0.0, where(own < _FILLED * share, 1.0, 0.0), 0.0)
+            floored += where(own > 0.0, where(own < share, 1.0, 0.0), 0.0)
+        if total(count) < shape.rows or total(floored) == 0.0:
+            break
+        share *= 0.1
+    return share
+
+
+@kernel
 def _invert_penalty(work: Workspace, free: Array, uniform: bool, out: Array) -> None:
     """With a `uniform` penalty every step stays in the row space, so x has the minimum norm."""
     penalties, scale, largest = hessian_diagonal(work.model.penalty), work.diagonal.scale[0], 0.0
+    share = _least_share(work)
     for j in range(work.model.shape.columns if uniform else 0):
         if scale[j] > 0.0:
             largest = larger(largest, 1.0 / scale[j])
     for j in range(0, out.size, WIDTH):
-        least = _LEAST_PENALTY * (splat(largest) if uniform else 1.0 / load(scale, j))
+        least = share * (splat(largest) if uniform else 1.0 / load(scale, j))
         inverse = 1.0 / where(load(penalties, j) > least, load(penalties, j), least)
         inverse = where(magnitude(load(free, j)) > 0.0, inverse, 0.0) if free.size else inverse
         is_column = first_lanes(work.model.shape.columns - j)
@@ -241,29 +268,44 @@ def factor_rows(work: Workspace, point: Point, metric: Metric) -> None:
     rows, copies = model.shape.rows, len(known)
     metric.lower = zeros((copies, rows, rows), memory)
     metric.pivots = zeros((copies, padded(rows)), memory)
-    metric.buffer = zeros((model.shape.outputs, padded(rows)), memory)
+    metric.buffer = zeros((2 * model.shape.outputs, padded(rows)), memory)
     metric.scale = empty(known.shape, memory)
     copy(known, metric.scale)
     _find_roots(model.data, point, metric.pivots)
+    diagonal, largest = empty(rows, work.scratch), 0.0
+    is_bold = _least_share(work) < _LEAST_PENALTY
     for c in range(copies):
         _assemble(metric, c, model.shape.columns)
-        if not factorise(model.data.launcher, metric.lower[c], work.clock):
+        for i in range(rows):
+            diagonal[i] = metric.lower[c, i, i]
+            largest = larger(largest, diagonal[i])
+        is_sound = factorise(model.data.launcher, metric.lower[c], work.clock)
+        for i in range(rows if is_bold else 0):
+            is_sound &= metric.lower[c, i, i] ** 2 > _WEAK_PIVOT * diagonal[i]
+        if not is_sound:
+            work.plan.is_rank_deficient |= is_bold
+            metric.gram.of_rows = False
             return
     metric.kind = ROW_SPACE
+    metric.refinements = int(math.log(largest) / math.log(_CANCELLED)) if is_bold else 0
 
 
 @kernel
-def _correct(data: Data, metric: Metric, first: int, vectors: Array) -> None:
+def _correct(data: Data, metric: Metric, first: int, vectors: Array, refines: bool) -> None:
     """For the outputs from `first` on, which meet the matrix together."""
     outputs, intercept = len(vectors), data.matrix.columns
     steps = as_rows(data.partial[0][: vectors.size], outputs)  # free between passes
     span, copies, work = (0, data.matrix.rows), len(metric.lower), metric.buffer[:outputs]
+    taken = metric.buffer[outputs : 2 * outputs]  # minus the multiples of the rows so far
     copy(vectors, steps)
     for k in range(outputs):
         mean, scale = metric.mean[(first + k) % copies], metric.scale[(first + k) % copies]
         apply_diagonal(mean, scale, intercept, steps[k])
-        steps[k, intercept] -= scale[intercept] * vectors[k, intercept]
     predict_outputs(data, 0, span, steps, work)
+    for k in range(outputs if refines else 0):
+        roots = metric.pivots[(first + k) % copies]
+        for i in range(work.shape[1]):
+            work[k, i] += taken[k, i] / roots[i] / roots[i] if roots[i] else 0.0
     sharing = outputs if copies == 1 else 1
     for k in range(0, outputs, sharing):
         solve_scaled(metric, (first + k) % copies, work[k : k + sharing])
@@ -272,13 +314,27 @@ def _correct(data: Data, metric: Metric, first: int, vectors: Array) -> None:
         for i in range(work.shape[1]):
             work[k, i] = -work[k, i]
             derivative_sum += work[k, i]
+            taken[k, i] = work[k, i] + (taken[k, i] if refines else 0.0)
         add_multiple(vectors[k], -derivative_sum, metric.mean[(first + k) % copies], vectors[k])
     accumulate_outputs(data, 0, span, work, vectors)
 
 
 @kernel
-def correct_in_row_space(data: Data, metric: Metric, vectors: Array) -> None:
-    """Woodbury's identity: take off what the rows account for. The diagonal is applied next."""
+def apply_row_space(work: Workspace, metric: Metric, vectors: Array) -> None:
+    """Woodbury's identity: take off what the rows account for, and apply the diagonal.
+
+    The columns are centred first, as what is left of them may be far smaller than their means.
+    """
+    data, last, copies = work.model.data, work.model.shape.columns, len(metric.lower)
+    own_steps = empty(len(vectors), work.scratch)
+    for k in range(len(vectors)):
+        own_steps[k] = metric.scale[k % copies, last] * vectors[k, last]
+        add_multiple(vectors[k], -vectors[k, last], metric.mean[k % copies], vectors[k])
+        vectors[k, last] = 0.0
     together = 1 if is_sparse(data.matrix) else len(vectors)  # or they would need interleaving
     for k in range(0, len(vectors), together):
-        _correct(data, metric, k, vectors[k : k + together])
+        for turn in range(1 + metric.refinements):
+            _correct(data, metric, k, vectors[k : k + together], turn > 0)
+    for k in range(len(vectors)):
+        apply_diagonal(metric.mean[k % copies], metric.scale[k % copies], last, vectors[k])
+        vectors[k, last] += own_steps[k]

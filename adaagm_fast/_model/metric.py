@@ -70,6 +70,7 @@ class Metric(Struct):
     kind: int
     flaw: int
     least_eigenvalue: float  # of a quadratic's flawless factor, scaled to a unit diagonal
+    refinements: int  # rounds that the row space's identity needs, as it cancels
     mean: Table  # these two are a `Diagonal`'s
     scale: Table
     own_diagonal: Cube  # room for them, where they are not shared
@@ -77,7 +78,7 @@ class Metric(Struct):
     positions: Indices  # of the Schur block's unknowns in the span
     diagonal: Table  # (copies, span): the Hessian's, or ABSENT
     pivots: Table  # (copies, span): 1 / diagonal if eliminated, else its root; 0 if not factored
-    buffer: Table  # (1, padded Schur), or for the row space (outputs, padded rows)
+    buffer: Table  # (1, padded Schur), or for the row space (2 * outputs, padded rows)
     given: Vector  # (span,): the vector that the inverse was last applied to
     # Directions whose curvature the Gram matrix has lost. They are empty unless they were sought.
     weak_counts: Indices  # (copies,)

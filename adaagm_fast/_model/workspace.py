@@ -105,6 +105,7 @@ class Plan(Struct):
     reduced: bool  # the start has been sought in the row space, or need not be
     unsplit: bool  # a block to eliminate is still to be sought
     resolving: bool  # factors are to have their weak directions measured, and couple the classes
+    is_rank_deficient: bool  # the row space's products have turned out singular
     gave_up: bool  # a factor has failed
     was_shortened: bool  # a first step, more than once, since the face was last sought
 
@@ -121,6 +122,11 @@ class Proof(Struct):
     rounds: int  # times that the run has gone on after the last strategy
     futile_rounds: int  # the latest that gained nothing
     polishes: int  # Newton steps that only refined the last one
+    older_mark: float  # the best values at two earlier counts of evaluations (evidence.py)
+    newer_mark: float
+    next_mark: int
+    allowed_fall: float  # all the allowed gaps
+    awaits_evidence: bool  # there is no proof, and the run goes on while its value falls
     is_borrowed: bool  # the epochs are in its factor until the next check
     final: bool  # the run's status stands
     # The check in hand. The first three have an entry for each problem.
@@ -212,7 +218,7 @@ class Workspace(Struct):
     pattern: ShortIndices  # of a sparse factor, once that has been found to be the cheapest
     leverage: Vector  # of the rows
     has_leverage: bool
-    direction: Vector  # NO_MINIMISER's: an entry for each column, then the intercept
+    direction: Vector  # NO_MINIMISER's, laid out like a point
     thresholds: Thresholds
     trail: Trail
     sets: Sets

@@ -83,6 +83,7 @@ def _constrained(A: Any, loss: str, y: Any) -> None:
 def _plain() -> None:
     least_squares(_A, _B)
     huber(_A, _B, delta=1.0)
+    logistic(_A, _A[:, 0] > 0)  # separated
     glm(_A, np.abs(_B), "tweedie", power=1.5)
 
 

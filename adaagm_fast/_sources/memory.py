@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adaagm_fast._compile.jit import portable
+from adaagm_fast._compile.jit import kernel, portable
 from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import Array, padded
 from adaagm_fast._compile.threads import SERIAL, pool_launcher
 from adaagm_fast._kernels.any_matrix import AnyMatrix, erase
 from adaagm_fast._kernels.blocks import entries_before, is_sparse
-from adaagm_fast._kernels.matrix import Matrix
+from adaagm_fast._kernels.matrix import Matrix, predict
 from adaagm_fast._losses.compile_custom import compile_loss, is_loss
 from adaagm_fast._losses.registry import (
     CUSTOM,
@@ -139,8 +139,26 @@ def model_at(problem: Problem, origin: Origin) -> Model:
     return model
 
 
+@kernel
+def _predict_all(matrix: AnyMatrix, x: Array, z: Array) -> None:
+    predict(matrix, 0, matrix.rows, x, z)
+
+
+def product(matrix: AnyMatrix, coefficients: Array) -> Array:
+    """NumPy would make a float64 copy of a float32 matrix."""
+    x, z = (
+        np.zeros(padded(matrix.columns + 1)),
+        np.empty((coefficients.shape[1], padded(matrix.rows))),
+    )
+    for own, out in zip(coefficients.T, z, strict=True):
+        x[: matrix.columns] = own
+        _predict_all(matrix, x, out)
+    return z.T[: matrix.rows]
+
+
 class MemorySource(Source):
     def __init__(self, A: Any, y: Any, loss: Any, terms: Terms, name: str) -> None:
+        self.given = None, None, loss, terms
         code, matrix, terms = loss_code(loss), as_matrix(A), convert(terms)
         found, target = read_target(matrix, y, code, terms, name)
         check_some_weight(terms.sample_weight.values)
@@ -170,12 +188,15 @@ class MemorySource(Source):
     def check_entries(self) -> None:
         check_entries(self.problem.matrix.restore())
 
-    def arguments(self, A: Any, y: Any, terms: Terms) -> tuple[Any, Any, Terms]:
-        p = self.problem
+    def multiply(self, coefficients: Array) -> Array:
+        return product(self.problem.matrix, coefficients)
+
+    def arguments(self) -> tuple[Any, Any, Any, Terms]:
+        p, (_, _, loss, terms) = self.problem, self.given
         if self.classes is not None:
             y = self.classes[p.target.astype(int)]
         else:
             y = p.target.reshape(self.shape.rows, -1) if self.is_matrix else p.target
         weight, offset = p.weight if p.weight.size else None, p.offset.T if p.offset.size else None
         terms = terms._replace(l2=self.l2, sample_weight=weight, offset=offset)
-        return as_container(p.matrix.restore()), y, terms
+        return as_container(p.matrix.restore()), y, loss, terms

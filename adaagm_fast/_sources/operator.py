@@ -128,7 +128,9 @@ class _Chain:
 def open_operator(A: Any, y: Any, loss: Any, terms: Terms, name: str) -> Source:
     products = Products(A)
     if products.columns > FEW_COLUMNS or products.rows * products.columns > _MOST_FORMED:
-        return _OperatorSource(products, y, loss, terms, name)
+        source = _OperatorSource(products, y, loss, terms, name)
+        source.given = A, y, loss, terms
+        return source
     # The columns' scales would take as many products, and a matrix allows every metric and check.
     columns = examine(products, np.ones(products.rows), False)
     matrix = np.column_stack([columns.forward(unit) for unit in np.eye(products.columns)])
@@ -172,6 +174,9 @@ class _OperatorSource(Source):
         count = self.shape.columns
         columns = Columns(self._columns.products, np.zeros(count), np.ones(count, bool))
         return self._around(self._inner.plain_model(), columns)
+
+    def multiply(self, coefficients: Array) -> Array:
+        return np.column_stack([self._columns.products.forward(own) for own in coefficients.T])
 
     def check_entries(self) -> None:
         """Every product has been checked already."""

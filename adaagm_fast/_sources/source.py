@@ -28,6 +28,7 @@ class Source(abc.ABC):
     classes: NDArray[Any] | None
     is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
     parameter: float  # of the loss
+    given: tuple[Any, Any, Any, Terms]  # as the caller gave them
     column_names: Sequence[Any] | None = None
 
     def open(self) -> tuple[Problem, object]:
@@ -50,9 +51,13 @@ class Source(abc.ABC):
     def check_entries(self) -> None:
         """Raise for the first entry of A that is not finite, if there is one."""
 
-    def arguments(self, A: Any, y: Any, terms: Terms) -> tuple[Any, Any, Terms]:
-        """What makes this source again, given what made it: its own copies, where it has any."""
-        return A, y, terms
+    @abc.abstractmethod
+    def multiply(self, coefficients: NDArray[Any]) -> NDArray[Any]:
+        """A @ coefficients, which have a column for each output."""
+
+    def arguments(self) -> tuple[Any, Any, Any, Terms]:
+        """A, y, the loss and the terms that make this source again: any copies of its own."""
+        return self.given
 
 
 def check_first_pass(source: Source, fault: int, column: int) -> None:

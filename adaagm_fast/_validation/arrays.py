@@ -19,6 +19,7 @@ _REAL_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 _LARGE_COPY = 1 << 22
 
 # Words for the entry at a flat position, such as "A[3, 1]".
+L2_IS_NO_MATRIX = "l2 takes a number, or one for each column; for a penalty matrix use tikhonov"
 Place = Callable[[int], str]
 
 
@@ -74,6 +75,8 @@ def as_array(name: str, value: Any) -> NDArray[Any]:
         where = place_in(name, value.shape)(int(np.ma.getmaskarray(value).argmax()))
         raise missing_error(name, where, "masked")
     if scipy.sparse.issparse(value):
+        if name == "l2":
+            raise ValueError(L2_IS_NO_MATRIX)
         raise ValueError(f"{name} must be dense, not a sparse matrix; pass {name}.toarray()")
     check_collected(name, value)
     is_list = isinstance(value, list | tuple)

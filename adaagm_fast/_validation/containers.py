@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from adaagm_fast._validation.arrays import as_floats, check_collected
 from adaagm_fast._validation.limits import check_shape
+from adaagm_fast._validation.warning import warn_caller
 
 _BYTES_PER_STORED_ENTRY = 12  # a value and an index, where a dense entry takes 8
 
@@ -62,7 +63,13 @@ def _is_mostly_sparse(frame: Any) -> bool:
 
 
 def _column_as_floats(column: Any, j: int, label: Any) -> NDArray[Any]:
-    return as_floats("A", np.asarray(column), lambda i: f"A[{i}, {j}] (column {label!r})")
+    numbers = as_floats("A", np.asarray(column), lambda i: f"A[{i}, {j}] (column {label!r})")
+    if _is(column.dtype, "pandas", "CategoricalDtype"):
+        warn_caller(
+            f"A's column {label!r} is categorical, but is fitted as a number. For a coefficient "
+            "for each level, pass pandas.get_dummies(A); to keep the number, use astype(float)"
+        )
+    return numbers
 
 
 def _from_sparse_frame(frame: Any) -> Any:

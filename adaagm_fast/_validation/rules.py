@@ -18,7 +18,7 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._compile.views import present
 from adaagm_fast._kernels.structure import negative_sum
-from adaagm_fast._losses.interface import NONE_BAD
+from adaagm_fast._losses.interface import NONE_BAD, first_outside
 from adaagm_fast._losses.registry import (
     CUSTOM,
     LOSSES,
@@ -188,11 +188,30 @@ def _check_each(numbers: Numbers, count: int, things: str) -> None:
     _check_length(numbers, count, things)
 
 
+@raises
+def _reject_l1(l1: Numbers, j: int) -> NoReturn:
+    where, value = place_in(l1.name, l1.shape)(j), l1.values[j]
+    if math.isnan(value):
+        raise ValueError(f"{l1.name} must be a number or inf, but {where} is NaN (a missing value)")
+    raise ValueError(f"{l1.name} must not be negative, but {where} is {value}")
+
+
+@inlined
+def _check_l1(l1: Numbers, count: int, things: str) -> None:
+    """An infinite one holds its coefficient at 0."""
+    j = first_outside(l1.values, 0.0, math.inf)
+    if j != NONE_BAD:
+        _reject_l1(l1, j)
+    _check_length(l1, count, things)
+
+
 @kernel
-def _first_without_room(lower: Array, upper: Array) -> int:
+def _first_without_room(lower: Array, upper: Array, l1: Array) -> int:
     """The first position that no finite number satisfies, or NONE_BAD."""
-    for j in range(larger(lower.size, upper.size)):
+    for j in range(larger(larger(lower.size, upper.size), l1.size)):
         least, most = lower[j if lower.size > 1 else 0], upper[j if upper.size > 1 else 0]
+        if l1[j if l1.size > 1 else 0] == math.inf and not least <= 0.0 <= most:
+            return j
         if not (least <= most and least < math.inf and most > -math.inf):
             return j
     return NONE_BAD
@@ -206,15 +225,17 @@ def _reject_bounds(limits: Limits, j: int) -> NoReturn:
         entries.append(f"{bound.name}{f'[{j}]' * bound.ndim} is {value}")
         if math.isnan(value) or value == endless:
             raise ValueError(f"{bound.name} must be a number or {-endless}, but {entries[-1]}")
+    if limits.l1.values[j % limits.l1.values.size] == math.inf:
+        reject("an infinite l1 holds coefficient {} at 0, but {}", j, " and ".join(entries))
     raise ValueError(f"lower must not exceed upper, but {' and '.join(entries)}")
 
 
 @inlined
 def check_limits(limits: Limits, count: int, things: str) -> None:
-    _check_each(limits.l1, count, things)
+    _check_l1(limits.l1, count, things)
     _check_length(limits.lower, count, things)
     _check_length(limits.upper, count, things)
-    j = _first_without_room(limits.lower.values, limits.upper.values)
+    j = _first_without_room(limits.lower.values, limits.upper.values, limits.l1.values)
     if j != NONE_BAD:
         _reject_bounds(limits, j)
 
@@ -335,7 +356,7 @@ def as_numbers(name: str, value: Any) -> Array:
 
 def as_penalty(penalty: Any, columns: int, name: str = "l2") -> Array:
     numbers = to_numbers(name, penalty)
-    _check_each(numbers, columns, "columns of A")
+    (_check_l1 if name == "l1" else _check_each)(numbers, columns, "columns of A")
     return spread(numbers, 1, columns, None)[0]
 
 

@@ -17,12 +17,14 @@ from numba.extending import overload
 from adaagm_fast._api.result import ConvergenceWarning
 from adaagm_fast._compile.interpreter import in_python
 from adaagm_fast._compile.jit import allocating_kernel
+from adaagm_fast._compile.keywords import keep_keyword_names
 from adaagm_fast._compile.linking import Function
 from adaagm_fast._compile.pipeline import OPTIONS
 from adaagm_fast._validation.arguments import KINDS, Limits, Options, Terms
 from adaagm_fast._validation.compiled_arguments import check_types
 
 _latest = threading.local()
+keep_keyword_names()
 
 
 def _with_signature(public: Any, body: Callable[..., Any]) -> Any:
@@ -55,10 +57,8 @@ def implements(public: Any, **jit_options: bool) -> Callable[[Function], Functio
     def register(choose: Function) -> Function:
         @overload(public, jit_options=OPTIONS | jit_options, strict=False)
         def typer(*args: Any, **keywords: Any) -> Any:
-            parameters = inspect.signature(public).parameters.values()
-            plain = [p.replace(kind=p.POSITIONAL_OR_KEYWORD) for p in parameters]
-            try:
-                bound = inspect.Signature(plain).bind(*args, **keywords).arguments
+            try:  # a name that got lost must not leave its value to another parameter
+                bound = inspect.signature(public).bind(*args, **keywords).arguments
             except TypeError as error:
                 raise TypingError(f"{public.__name__}: {error}") from None
             given = {name: kind for name, kind in bound.items() if _is_given(kind)}

@@ -20,7 +20,14 @@ from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._model.model import Origin
 from adaagm_fast._model.problem import Problem
 from adaagm_fast._sources.dask.workspace import Request, Setting, Workspace
-from adaagm_fast._sources.memory import loss_code, model_at, model_of, new_problem, read_target
+from adaagm_fast._sources.memory import (
+    loss_code,
+    model_at,
+    model_of,
+    new_problem,
+    product,
+    read_target,
+)
 from adaagm_fast._validation.arguments import Terms, convert, to_numbers
 from adaagm_fast._validation.containers import unwrap
 from adaagm_fast._validation.labels import check_discrete, recode, weighted_labels
@@ -155,6 +162,9 @@ class Block:
         with np.errstate(invalid="ignore", over="ignore"):
             far = np.ptp(table, axis=0) < _OFF_CENTRE * np.abs(table[0])
         return dict(zip(full[far].tolist(), table[0, far].tolist(), strict=True))
+
+    def multiply(self, coefficients: Array) -> Array:
+        return product(erase(self._matrix), coefficients)
 
     def bad_entry(self) -> ValueError | None:
         try:

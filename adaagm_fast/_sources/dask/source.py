@@ -102,7 +102,7 @@ class DaskSource(Source):
     """A problem in blocks of whole rows."""
 
     def __init__(self, A: Any, y: Any, loss: Any, terms: Terms, name: str) -> None:
-        code = loss_code(loss)
+        self.given, code = (A, y, loss, terms), loss_code(loss)
         if code == CUSTOM:
             compile_loss(loss)  # a fault is reported from here, not from a worker
         if A.ndim != 2:
@@ -184,6 +184,9 @@ class DaskSource(Source):
 
     def plain_model(self) -> Model:
         return self._seen_from(plain_origin(self.shape, None))
+
+    def multiply(self, coefficients: NDArray[Any]) -> NDArray[Any]:
+        return np.vstack(self._ask(self._blocks, "multiply", coefficients))
 
     def check_entries(self) -> None:
         _raise_first(self._ask(self._blocks, "bad_entry"))
