@@ -15,8 +15,12 @@ from adaagm_fast.sklearn._cross_validated import ElasticNetCV, LassoCV
 from adaagm_fast.sklearn._elastic_net import ElasticNet, Lasso
 from adaagm_fast.sklearn._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from adaagm_fast.sklearn._huber import HuberRegressor
+from adaagm_fast.sklearn._linear_regression import LinearRegression
 from adaagm_fast.sklearn._logistic import LogisticRegression
-from adaagm_fast.sklearn._ridge import Ridge
+from adaagm_fast.sklearn._logistic_cv import LogisticRegressionCV
+from adaagm_fast.sklearn._ridge import Ridge, RidgeClassifier
+from adaagm_fast.sklearn._ridge_cv import RidgeCV
+from adaagm_fast.sklearn._svm import LinearSVC
 
 __all__ = [
     "ElasticNet",
@@ -25,8 +29,13 @@ __all__ = [
     "HuberRegressor",
     "Lasso",
     "LassoCV",
+    "LinearRegression",
+    "LinearSVC",
     "LogisticRegression",
+    "LogisticRegressionCV",
     "PoissonRegressor",
     "Ridge",
+    "RidgeCV",
+    "RidgeClassifier",
     "TweedieRegressor",
 ]

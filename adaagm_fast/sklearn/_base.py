@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
+import sklearn
+from numpy.typing import ArrayLike, NDArray
 from sklearn import exceptions
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from adaagm_fast._api.docstrings import Documented, documented
 from adaagm_fast._api.linear import solve
+from adaagm_fast._api.paths import follow_path
 from adaagm_fast._api.result import MESSAGES, ConvergenceWarning, Result, describe_failure
+from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._method.status import Status
 from adaagm_fast._sources.dispatch import open_source
 from adaagm_fast._sources.source import Source
@@ -25,6 +28,8 @@ from adaagm_fast._validation.arguments import Limits, Options, Terms, as_flag, t
 from adaagm_fast._validation.containers import unwrap
 from adaagm_fast._validation.rules import as_limits, as_options, as_weights
 from adaagm_fast._validation.warning import warn_caller
+
+Floats = NDArray[np.float64]
 
 _DTYPES = [np.float64, np.float32]
 _BLOCK_ENTRIES = 1 << 18  # of float32 data, widened at a time: two megabytes
@@ -71,7 +76,7 @@ def public_estimator(estimator: Documented) -> Documented:
 class LinearEstimator(BaseEstimator):
     """Coefficients and intercepts, fitted by a solver and stored in scikit-learn's layout."""
 
-    coef_: NDArray[np.float64]
+    coef_: Any
     intercept_: Any
 
     if TYPE_CHECKING:  # the arguments that `_store` sets
@@ -108,17 +113,20 @@ class LinearEstimator(BaseEstimator):
             X, y, reset=True, accept_sparse=formats, ensure_all_finite=False, **checks
         )
 
+    def _check_entries(self, X: Any) -> None:
+        assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+
     def _source(self, X: Any, y: Any, loss: str, weight: Any, **terms: Any) -> Source:
-        terms |= {"fit_intercept": self.fit_intercept, "parallel": self.parallel}
+        terms = {"fit_intercept": self.fit_intercept, "parallel": self.parallel} | terms
         source = open_source(X, y, loss, Terms(sample_weight=weight, **terms), "y")
         source.column_names = getattr(self, "feature_names_in_", None)
         return source
 
-    def _last_fit(self, outputs: int, columns: int) -> NDArray[np.float64] | None:
+    def _last_fit(self, outputs: int, columns: int) -> Floats | None:
         """For a warm start, a column for each output. None if the shapes have changed."""
         if not (as_flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
             return None
-        last = np.atleast_2d(self.coef_).T
+        last = np.atleast_2d(dense(self.coef_)).T
         if last.shape != (columns, outputs):
             return None
         intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), outputs)
@@ -128,8 +136,9 @@ class LinearEstimator(BaseEstimator):
         lower = 0.0 if as_flag("positive", getattr(self, "positive", False)) else -math.inf
         return as_limits(Limits(l1, lower), source.shape.columns)
 
-    def _options(self, x0: NDArray[np.float64] | None) -> Options:
-        return as_options(Options(x0=x0, tol=self.tol, max_iter=self.max_iter))
+    def _options(self, x0: Floats | None) -> Options:
+        max_iter = getattr(self, "max_iter", DEFAULT_MAX_ITER)
+        return as_options(Options(x0=x0, tol=self.tol, max_iter=max_iter))
 
     def _warn_of_failure(self, result: Result) -> None:
         if not result.success:
@@ -137,28 +146,71 @@ class LinearEstimator(BaseEstimator):
             text = describe_failure(result).replace(usual, _ADVICE.get(result.status, usual))
             warn_caller(f"{type(self).__name__}: {text}", FitWarning)
 
-    def _solve(
-        self, X: Any, source: Source, x0: NDArray[np.float64] | None, l1: float = 0.0
-    ) -> Result:
+    def _solve(self, X: Any, source: Source, x0: Floats | None, l1: float = 0.0) -> Result:
         options = self._options(x0 if x0 is None or source.is_matrix else x0[:, 0])
         try:
             result = solve(source, options, monotonic(), self._limits(source, l1))
         except ValueError:
-            assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+            self._check_entries(X)
             raise
         self._warn_of_failure(result)
         return result
 
-    def _scores(self, X: Any) -> NDArray[np.float64]:
+    def _path(self, source: Source, strengths: Floats, ratio: float = 0.0) -> list[Result]:
+        """A fit for each strength, of which `ratio` is the L1 part. They are solved falling."""
+        order = np.argsort(-strengths)
+        l2 = (1.0 - ratio) * strengths[order] if ratio < 1.0 else None
+        l1 = ratio * strengths[order] if ratio > 0.0 else None
+        path = follow_path(source, self._limits(source, 0.0), l2, l1, self._options(None))
+        self._warn_of_failure(next((fit for fit in path if not fit.success), path[0]))
+        return [path[place] for place in np.argsort(order)]
+
+    def _keep_intercepts(self, intercepts: Floats, y: NDArray[Any]) -> None:
+        """A NumPy scalar, unless `y` is a matrix and intercepts were fitted."""
+        self.intercept_ = intercepts if y.ndim == 2 and self.fit_intercept else intercepts[0]
+
+    def _scores(self, X: Any) -> Floats:
         check_is_fitted(self)
         X = self._validated(X, reset=False, accept_sparse="csr")
-        return product(X, self.coef_.T) + self.intercept_
+        return product(X, dense(self.coef_).T) + self.intercept_
 
 
-def as_ratio(l1_ratio: Any) -> float:
-    ratio = to_float("l1_ratio", l1_ratio)
+class LinearRegressor(RegressorMixin, LinearEstimator):
+    def _keep(self, result: Result) -> None:
+        self.coef_, self.n_iter_ = result.x, result.nit
+        self.intercept_ = np.float64(result.intercept)
+
+    def predict(self, X: Any) -> Floats:
+        """The predictions, of shape (n_samples,) or with several targets (n_samples, n_targets)."""
+        return self._scores(X)
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: Any = None) -> float:
+        """R^2: the part of the variance of `y` that is explained."""
+        return super().score(X, y, row_weights(sample_weight, y))
+
+
+def dense(matrix: Any) -> Any:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def as_sparse(coefficients: Any) -> Any:
+    """Of the kind that scikit-learn is set to return."""
+    if sklearn.get_config().get("sparse_interface") == "sparray":
+        return scipy.sparse.csr_array(np.atleast_2d(dense(coefficients)))
+    return scipy.sparse.csr_matrix(coefficients)
+
+
+def row_weights(sample_weight: Any, y: Any) -> Any:
+    """A checked weight for each row of `y`, or None."""
+    if sample_weight is None:
+        return None
+    return as_weights(sample_weight, (y if hasattr(y, "shape") else np.asarray(y)).shape[0])
+
+
+def as_ratio(l1_ratio: Any, name: str = "l1_ratio") -> float:
+    ratio = to_float(name, l1_ratio)
     if not 0.0 <= ratio <= 1.0:
-        raise ValueError(f"l1_ratio must be from 0 to 1, but is {ratio}")
+        raise ValueError(f"{name} must be from 0 to 1, but is {ratio}")
     return ratio
 
 
@@ -167,7 +219,7 @@ def total_weight(sample_weight: Any, rows: int) -> float:
     return rows if sample_weight is None else float(as_weights(sample_weight, rows).sum())
 
 
-def product(X: Any, coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
+def product(X: Any, coefficients: Floats) -> Floats:
     """`X @ coefficients` in float64. The plain product would copy all of a float32 matrix."""
     if X.dtype == np.float64 or (scipy.sparse.issparse(X) and X.format != "csr"):
         return np.asarray(X @ coefficients)

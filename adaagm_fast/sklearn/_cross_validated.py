@@ -6,28 +6,28 @@ import numbers
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse
-import sklearn
-from numpy.typing import ArrayLike, NDArray
-from sklearn.model_selection import check_cv
-from sklearn.utils import assert_all_finite
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
-from sklearn.utils.parallel import Parallel, delayed
+from numpy.typing import ArrayLike
 
-from adaagm_fast._api.paths import follow_path
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
-from adaagm_fast._validation.rules import as_number, as_numbers, as_weights
-from adaagm_fast.sklearn._base import TIGHT_TOL, as_ratio, product, public_estimator, total_weight
+from adaagm_fast._validation.rules import as_number, as_numbers
+from adaagm_fast.sklearn._base import (
+    TIGHT_TOL,
+    Floats,
+    product,
+    public_estimator,
+    row_weights,
+    total_weight,
+)
 from adaagm_fast.sklearn._elastic_net import SparseRegressor
+from adaagm_fast.sklearn._folds import CrossValidation, as_ratios, fold_weights
 
 Fitted = TypeVar("Fitted", bound="_CrossValidated")
-Floats = NDArray[np.float64]
 
 _ALPHAS = 100
 _LEAST_ALPHA = 1e-15  # scikit-learn's whole grid where no column can enter
 
 
-class _CrossValidated(SparseRegressor):
+class _CrossValidated(CrossValidation, SparseRegressor):
     def _given_alphas(self) -> Floats | int:
         """In falling order, or their number."""
         name = "alphas" if self.n_alphas in (None, "deprecated") else "n_alphas"
@@ -45,7 +45,11 @@ class _CrossValidated(SparseRegressor):
         """For each ratio, from the least alpha that leaves every coefficient 0."""
         if not ratios.all():
             raise ValueError("with l1_ratio=0 no alpha makes every coefficient 0: list the alphas")
-        residuals = y - np.average(y, weights=weight) if self.fit_intercept else y
+        residuals = y
+        if self.fit_intercept:
+            # A column's mean multiplies the rounding that the first centring leaves in their sum.
+            for _ in range(2):
+                residuals = residuals - np.average(residuals, weights=weight)
         pulls = product(X.T, residuals if weight is None else weight * residuals)
         largest = (pulls if self.positive else abs(pulls)).max() / total_weight(weight, len(y))
         fall = np.geomspace(1.0, as_number("eps", self.eps, positive=True), count)
@@ -58,58 +62,32 @@ class _CrossValidated(SparseRegressor):
     ) -> Floats:
         """The mean squared errors on a fold's test rows, of shape (ratios, alphas)."""
         (train, test), errors = fold, np.empty(alphas.shape)
-        fitted, scored = (None, None) if weight is None else (weight[train], weight[test])
-        if scored is not None and not scored.any():
-            raise ValueError("sample_weight is zero in every test row of a fold; choose another cv")
+        fitted, scored = fold_weights(weight, train, "training"), fold_weights(weight, test, "test")
         source, unseen = self._source(X[train], y[train], "least_squares", fitted), X[test]
-        limits, options = self._limits(source, 0.0), self._options(None)
         for k, ratio in enumerate(ratios):
-            strengths = total_weight(fitted, source.shape.rows) * alphas[k]
-            l2_values = (1.0 - ratio) * strengths if ratio < 1.0 else None
-            path = follow_path(source, limits, l2_values, ratio * strengths, options)
-            self._warn_of_failure(next((fit for fit in path if not fit.success), path[0]))
+            path = self._path(source, total_weight(fitted, source.shape.rows) * alphas[k], ratio)
             residuals = product(unseen, np.column_stack([fit.x for fit in path]))
             residuals += np.array([fit.intercept for fit in path]) - y[test, None]
             errors[k] = np.average(residuals**2, axis=0, weights=scored)
         return errors
 
-    def _folds(self, X: Any, y: Floats, sample_weight: Any, params: dict[str, Any]) -> Any:
-        if sklearn.get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, "fit", sample_weight=sample_weight, **params)
-            params = routed.splitter.split
-        elif params:
-            raise ValueError(
-                f"{', '.join(params)} can reach cv only after "
-                "sklearn.set_config(enable_metadata_routing=True)"
-            )
-        return check_cv(self.cv).split(X, y, **params)
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Metadata such as `groups` goes to the splitter."""
-        splitting = MethodMapping().add(caller="fit", callee="split")
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        return router.add(splitter=check_cv(self.cv), method_mapping=splitting)
-
     def fit(
         self: Fitted, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, **params: Any
     ) -> Fitted:
         """Choose the penalty for `y`, of shape (n_samples,), and fit all the samples with it."""
-        ratios = np.array([as_ratio(ratio) for ratio in np.ravel(self.l1_ratio)])
-        if ratios.size == 0:
-            raise ValueError("l1_ratio must not be empty")
-        given, (X, y) = self._given_alphas(), self._training_data(X, y, y_numeric=True)
-        X, target = X.tocsr() if scipy.sparse.issparse(X) else X, as_numbers("y", y)
-        assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
-        weight = None if sample_weight is None else as_weights(sample_weight, len(target))
+        ratios, given = as_ratios("l1_ratio", self.l1_ratio), self._given_alphas()
+        X, y = self._splittable_data(X, y, y_numeric=True)
+        target, weight = as_numbers("y", y), row_weights(sample_weight, y)
         if isinstance(given, int):
             alphas = self._falling_alphas(X, target, weight, ratios, given)
             self.alphas_ = alphas if len(ratios) > 1 else alphas[0]
         else:
             alphas, self.alphas_ = np.tile(given, (len(ratios), 1)), given
 
-        by_fold = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")(
-            delayed(self._fold_errors)(X, target, weight, fold, alphas, ratios)
-            for fold in self._folds(X, target, sample_weight, params)
+        splitting, _ = self._routed("fit", weight, params)
+        by_fold = self._on_each_fold(
+            lambda fold: self._fold_errors(X, target, weight, fold, alphas, ratios),
+            self._folds(X, target, splitting),
         )
         errors = np.stack(by_fold, axis=-1)
         k, i = np.unravel_index(errors.mean(axis=-1).argmin(), alphas.shape)

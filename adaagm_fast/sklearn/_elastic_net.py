@@ -5,16 +5,16 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.base import MultiOutputMixin
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._validation.rules import as_number, as_numbers
 from adaagm_fast.sklearn._base import (
     TIGHT_TOL,
-    LinearEstimator,
+    LinearRegressor,
     as_ratio,
+    as_sparse,
     public_estimator,
     total_weight,
 )
@@ -22,7 +22,7 @@ from adaagm_fast.sklearn._base import (
 Fitted = TypeVar("Fitted", bound="ElasticNet")
 
 
-class SparseRegressor(RegressorMixin, LinearEstimator):
+class SparseRegressor(LinearRegressor):
     """The fit for one penalty, whether it was given or chosen."""
 
     dual_gap_: Any
@@ -41,12 +41,7 @@ class SparseRegressor(RegressorMixin, LinearEstimator):
         coef, gaps, counts = zip(*fields, strict=True)
         several = np.array(coef), np.array(gaps), list(counts)
         self.coef_, self.dual_gap_, self.n_iter_ = fields[0] if len(fields) == 1 else several
-        intercepts = np.array([result.intercept for result in results])
-        self.intercept_ = intercepts if y.ndim == 2 and self.fit_intercept else float(intercepts[0])
-
-    def predict(self, X: Any) -> NDArray[np.float64]:
-        """The predictions, of shape (n_samples,) or with several targets (n_samples, n_targets)."""
-        return self._scores(X)
+        self._keep_intercepts(np.array([r.intercept for r in results]), y)
 
 
 @public_estimator
@@ -114,7 +109,7 @@ class ElasticNet(MultiOutputMixin, SparseRegressor):
 
     @property
     def sparse_coef_(self) -> Any:
-        return scipy.sparse.csr_matrix(self.coef_)
+        return as_sparse(self.coef_)
 
 
 @public_estimator

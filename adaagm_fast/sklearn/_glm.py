@@ -9,20 +9,25 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import RegressorMixin
 from sklearn.metrics import mean_tweedie_deviance
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._validation.arguments import to_float
 from adaagm_fast._validation.rules import as_number
-from adaagm_fast.sklearn._base import TIGHT_TOL, LinearEstimator, public_estimator, total_weight
+from adaagm_fast.sklearn._base import (
+    TIGHT_TOL,
+    LinearRegressor,
+    public_estimator,
+    row_weights,
+    total_weight,
+)
 
 Fitted = TypeVar("Fitted", bound="_Family")
 
 _LOSSES = {0.0: "least_squares", 1.0: "poisson", 2.0: "gamma"}
 
 
-class _Family(RegressorMixin, LinearEstimator):
+class _Family(LinearRegressor):
     """A Tweedie distribution: the normal one with the identity link, or another with the log."""
 
     def __init__(
@@ -56,8 +61,7 @@ class _Family(RegressorMixin, LinearEstimator):
         if power not in _LOSSES:
             terms["power"] = power
         source = self._source(X, y, _LOSSES.get(power, "tweedie"), sample_weight, **terms)
-        result = self._solve(X, source, self._last_fit(1, X.shape[1]))
-        self.coef_, self.intercept_, self.n_iter_ = result.x, result.intercept, result.nit
+        self._keep(self._solve(X, source, self._last_fit(1, X.shape[1])))
         return self
 
     def predict(self, X: Any) -> NDArray[np.float64]:
@@ -67,13 +71,14 @@ class _Family(RegressorMixin, LinearEstimator):
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None) -> float:
         """D^2: the part of the deviance from the mean of `y` that is explained. NaN if it is 0."""
         means, power = self.predict(X), self._power()
+        sample_weight = row_weights(sample_weight, means)
         if power:  # a mean that has underflowed is still positive
             means = np.maximum(means, np.finfo(float).tiny)
         deviance = functools.partial(
             mean_tweedie_deviance, y, sample_weight=sample_weight, power=power
         )
         left, targets = deviance(means), np.ravel(y).astype(float)
-        counted = targets if sample_weight is None else targets[np.asarray(sample_weight) > 0]
+        counted = targets if sample_weight is None else targets[sample_weight > 0]
         if np.ptp(counted) == 0.0:
             return math.nan
         null = np.full(len(means), np.average(targets, weights=sample_weight))

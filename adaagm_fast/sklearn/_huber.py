@@ -5,19 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.base import RegressorMixin
+from numpy.typing import ArrayLike
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
 from adaagm_fast._validation.rules import as_number
-from adaagm_fast.sklearn._base import TIGHT_TOL, LinearEstimator, product, public_estimator
+from adaagm_fast.sklearn._base import TIGHT_TOL, LinearRegressor, product, public_estimator
 
 _THRESHOLD_IN_SCALES = 1.345
 _EPSILON = 1.35  # scikit-learn's rounding of the same number
 
 
 @public_estimator
-class HuberRegressor(RegressorMixin, LinearEstimator):
+class HuberRegressor(LinearRegressor):
     """Linear regression that resists outliers in `y`, by `adaagm_fast.huber`.
 
     This is not quite the model of `sklearn.linear_model.HuberRegressor`, which estimates its scale
@@ -77,11 +76,7 @@ class HuberRegressor(RegressorMixin, LinearEstimator):
         X, y = self._training_data(X, y, y_numeric=True)
         source = self._source(X, y, "huber", sample_weight, l2=alpha, delta=self.delta)
         result = self._solve(X, source, self._last_fit(1, X.shape[1]))
-        self.coef_, self.intercept_, self.n_iter_ = result.x, result.intercept, result.nit
+        self._keep(result)
         self.delta_, self.scale_ = result.delta, result.delta / _THRESHOLD_IN_SCALES
         self.outliers_ = np.abs(product(X, self.coef_) + self.intercept_ - y) > self.delta_
         return self
-
-    def predict(self, X: Any) -> NDArray[np.float64]:
-        """The predictions, of shape (n_samples,)."""
-        return self._scores(X)
