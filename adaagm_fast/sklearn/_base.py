@@ -107,6 +107,8 @@ class LinearEstimator(BaseEstimator):
         return tags
 
     def _training_data(self, X: Any, y: Any, **checks: bool) -> tuple[Any, NDArray[Any]]:
+        if _are_plain(X, y):
+            return validate_data(self, X, y, skip_check_array=True)
         # The solver's first pass finds NaN in X, so a pass for that alone is saved.
         formats = ["csr", "csc", "coo"]
         return self._validated(
@@ -136,9 +138,12 @@ class LinearEstimator(BaseEstimator):
         lower = 0.0 if as_flag("positive", getattr(self, "positive", False)) else -math.inf
         return as_limits(Limits(l1, lower), source.shape.columns)
 
-    def _options(self, x0: Floats | None) -> Options:
+    def _tolerance(self, X: Any) -> float:
+        return self.tol
+
+    def _options(self, tol: float, x0: Floats | None) -> Options:
         max_iter = getattr(self, "max_iter", DEFAULT_MAX_ITER)
-        return as_options(Options(x0=x0, tol=self.tol, max_iter=max_iter))
+        return as_options(Options(x0=x0, tol=tol, max_iter=max_iter))
 
     def _warn_of_failure(self, result: Result) -> None:
         if not result.success:
@@ -147,7 +152,9 @@ class LinearEstimator(BaseEstimator):
             warn_caller(f"{type(self).__name__}: {text}", FitWarning)
 
     def _solve(self, X: Any, source: Source, x0: Floats | None, l1: float = 0.0) -> Result:
-        options = self._options(x0 if x0 is None or source.is_matrix else x0[:, 0])
+        options = self._options(
+            self._tolerance(X), x0 if x0 is None or source.is_matrix else x0[:, 0]
+        )
         try:
             result = solve(source, options, monotonic(), self._limits(source, l1))
         except ValueError:
@@ -161,7 +168,7 @@ class LinearEstimator(BaseEstimator):
         order = np.argsort(-strengths)
         l2 = (1.0 - ratio) * strengths[order] if ratio < 1.0 else None
         l1 = ratio * strengths[order] if ratio > 0.0 else None
-        path = follow_path(source, self._limits(source, 0.0), l2, l1, self._options(None))
+        path = follow_path(source, self._limits(source, 0.0), l2, l1, self._options(self.tol, None))
         self._warn_of_failure(next((fit for fit in path if not fit.success), path[0]))
         return [path[place] for place in np.argsort(order)]
 
@@ -187,6 +194,15 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     def score(self, X: Any, y: ArrayLike, sample_weight: Any = None) -> float:
         """R^2: the part of the variance of `y` that is explained."""
         return super().score(X, y, row_weights(sample_weight, y))
+
+
+def _are_plain(X: Any, y: Any) -> bool:
+    """Whether scikit-learn's checks, which take longer than a small fit, would change nothing."""
+    if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype in _DTYPES):
+        return False
+    if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind in "biuf"):
+        return False
+    return y.flags.c_contiguous and bool(np.isfinite(y).all())
 
 
 def dense(matrix: Any) -> Any:

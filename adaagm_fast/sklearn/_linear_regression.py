@@ -10,6 +10,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin
 
+from adaagm_fast._method.parameters import DEFAULT_TOL
+from adaagm_fast._validation.rules import as_number
 from adaagm_fast.sklearn._base import TIGHT_TOL, LinearRegressor, public_estimator, row_weights
 from adaagm_fast.sklearn._centred import TRUSTED, Centred, root
 from adaagm_fast.sklearn._ridge import RidgeModel
@@ -24,8 +26,10 @@ class LinearRegression(MultiOutputMixin, LinearRegressor, RidgeModel):
 
     Parameters
     ----------
-    fit_intercept, positive, tol, parallel
-        As in `Ridge`. `tol` does not cut off small singular values.
+    fit_intercept, positive, parallel
+        As in `Ridge`.
+    tol : float
+        As in `Ridge`, for a sparse `X`. A dense one is always solved to 1e-10.
     copy_X, n_jobs
         No effect.
 
@@ -49,12 +53,16 @@ class LinearRegression(MultiOutputMixin, LinearRegressor, RidgeModel):
         *,
         fit_intercept: bool = True,
         positive: bool = False,
-        tol: float = TIGHT_TOL,
+        tol: float = DEFAULT_TOL,
         parallel: bool = False,
         copy_X: bool = True,
         n_jobs: int | None = None,
     ) -> None:
         self._store(locals())
+
+    def _tolerance(self, X: Any) -> float:
+        tol = as_number("tol", self.tol)
+        return tol if scipy.sparse.issparse(X) else TIGHT_TOL
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> LinearRegression:
         """Fit to `y`, of shape (n_samples,) or (n_samples, n_targets), and return the estimator."""

@@ -8,11 +8,12 @@ import numbers
 from typing import Any
 
 import numpy as np
+import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
-from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
+from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._validation.arguments import as_flag
-from adaagm_fast.sklearn._base import TIGHT_TOL, Floats, public_estimator, row_weights
+from adaagm_fast.sklearn._base import Floats, product, public_estimator, row_weights
 from adaagm_fast.sklearn._folds import (
     FOLDS,
     CrossValidation,
@@ -24,6 +25,22 @@ from adaagm_fast.sklearn._folds import (
 from adaagm_fast.sklearn._logistic import NO_PENALTY, LogisticModel, LogisticRegression, strength_of
 
 _DECADES = 4  # on each side of 1, for a number of `Cs`
+_QUICK = None, "warn", "accuracy", "neg_log_loss"
+_EPSILON = np.finfo(float).eps  # scikit-learn's log loss keeps probabilities this far from 0
+
+
+def _quick_scores(scoring: Any, path: Floats, X: Any, codes: Any, weights: Any) -> Floats:
+    """The usual measures along a path, in one product. A scorer's checks cost more than a fit."""
+    flat = path.reshape(-1, path.shape[-1])
+    scores = (product(X, flat[:, :-1].T) + flat[:, -1]).reshape(len(codes), len(path), -1)
+    if scoring != "neg_log_loss":
+        chosen = scores[:, :, 0] > 0.0 if scores.shape[2] == 1 else scores.argmax(axis=2)
+        return np.average(chosen == codes[:, None], axis=0, weights=weights)
+    if scores.shape[2] == 1:
+        chances = scipy.special.expit((2 * codes[:, None] - 1) * scores[:, :, 0])
+    else:
+        chances = scipy.special.softmax(scores, axis=2)[np.arange(len(codes)), :, codes]
+    return np.average(np.log(chances.clip(_EPSILON, 1.0 - _EPSILON)), axis=0, weights=weights)
 
 
 def _knowing(scorer: Any, classes: NDArray[Any]) -> Any:
@@ -94,7 +111,7 @@ class LogisticRegressionCV(CrossValidation, LogisticModel):
         penalty: str | None = "deprecated",
         class_weight: dict[Any, float] | str | None = None,
         fit_intercept: bool = True,
-        tol: float = TIGHT_TOL,
+        tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         parallel: bool = False,
         solver: str = "lbfgs",
@@ -138,6 +155,11 @@ class LogisticRegressionCV(CrossValidation, LogisticModel):
         return tables.reshape(steps.shape + tables.shape[1:]), steps
 
     def _fold_scores(self, tables: Floats, X: Any, y: Any, metadata: dict[str, Any]) -> Floats:
+        if self.scoring in _QUICK and set(metadata) <= {"sample_weight"}:
+            codes, weights = np.searchsorted(self.classes_, y), metadata.get("sample_weight")
+            return np.array(
+                [_quick_scores(self.scoring, path, X, codes, weights) for path in tables]
+            )
         scorer, scores = _knowing(self._scorer(), self.classes_), np.empty(tables.shape[:2])
         model = LogisticRegression()
         model.classes_ = self.classes_

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from adaagm_fast._method.parameters import DEFAULT_MAX_ITER
+from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._validation.arguments import as_flag
 from adaagm_fast._validation.rules import as_number
-from adaagm_fast.sklearn._base import TIGHT_TOL, public_estimator, row_weights
+from adaagm_fast.sklearn._base import public_estimator, row_weights
 from adaagm_fast.sklearn._classifier import SparsifiableClassifier
 
 
@@ -72,7 +72,7 @@ class LinearSVC(SparsifiableClassifier):
         intercept_scaling: float = 1,
         class_weight: dict[Any, float] | str | None = None,
         multi_class: str = "ovr",
-        tol: float = TIGHT_TOL,
+        tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         parallel: bool = False,
         dual: bool | str = "auto",
