@@ -1,4 +1,4 @@
-"""The families of `glm` and the squared hinge, against other software and published fits."""
+"""The families of `glm` and the squared hinge, against other software."""
 
 import decimal
 from decimal import Decimal
@@ -74,24 +74,18 @@ def test_the_squared_hinge_is_liblinears():
     assert_allclose(ours.x, theirs.fit(PLAIN, labels, TRIALS).coef_[0], atol=1e-6)
 
 
-def test_the_published_fit_of_the_british_doctors():
-    """Doll and Hill's coronary deaths, in the model of Dobson's textbook on these models."""
-    deaths = [32, 104, 206, 186, 102, 2, 12, 28, 28, 31]
-    years = [52407, 43248, 28612, 12663, 5317, 18790, 10673, 5710, 2585, 1462]
-    age, smokes = np.tile(np.arange(1, 6), 2), np.repeat([1, 0], 5)
-    design = np.column_stack([age, age**2, smokes, smokes * age])
-    result = glm(design, deaths, "poisson", fit_intercept=True, offset=np.log(years))
-    assert_allclose([*result.x, 2 * result.fun], [2.376, -0.198, 1.441, -0.308, 1.635], atol=5e-4)
-
-
-def test_the_published_fit_of_the_beetles():
-    """Bliss's doses and deaths, as fitted in the same book."""
-    dose = np.array([1.6907, 1.7242, 1.7552, 1.7842, 1.8113, 1.8369, 1.8610, 1.8839])
-    exposed, killed = np.array([[59, 60, 62, 56, 63, 59, 62, 60], [6, 13, 18, 28, 52, 53, 61, 60]])
-    fit = glm(
-        dose[:, None], killed / exposed, "binomial", fit_intercept=True, sample_weight=exposed
-    )
-    assert_allclose([fit.intercept, *fit.x, 2 * fit.fun], [-60.72, 34.27, 11.23], atol=5e-3)
+@pytest.mark.parametrize(
+    ("name", "family"), [("cpunish", "poisson"), ("star98", "binomial"), ("scotland", "gamma")]
+)
+def test_real_data_in_raw_units_is_fitted_as_by_statsmodels(name, family):
+    data = getattr(sm.datasets, name).load_pandas()
+    design, y, trials = data.exog.to_numpy(), data.endog.to_numpy(), None
+    if family == "binomial":  # its two columns count successes and failures
+        y, trials = y[:, 0] / y.sum(axis=1), y.sum(axis=1)
+    ours = glm(design, y, family, fit_intercept=True, sample_weight=trials, tol=1e-10)
+    theirs = sm.GLM(y, sm.add_constant(design), THEIRS[family], var_weights=trials).fit(tol=1e-12)
+    assert_allclose([ours.intercept, *ours.x], theirs.params, rtol=1e-6)
+    assert 2 * ours.fun == pytest.approx(theirs.deviance, rel=1e-9)
 
 
 def exact_loss(family, z, y):
