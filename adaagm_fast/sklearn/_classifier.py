@@ -21,17 +21,17 @@ Fitted = TypeVar("Fitted", bound="SparsifiableClassifier")
 class LinearClassifier(ClassifierMixin, LinearEstimator):
     classes_: NDArray[Any]
 
-    def _encoded(self, y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    def _encoded(self, y: NDArray[Any], least: int = 2) -> tuple[NDArray[Any], NDArray[np.intp]]:
         """The classes, and each row's place among them."""
         check_classification_targets(y)
         classes, codes = encode(y)
-        if len(classes) < 2:
+        if len(classes) < least:
             raise ValueError(f"y has only one class ({classes[0]}); at least two are needed")
         return classes, codes.astype(np.intp, copy=False)
 
     def _scored_classes(self, classes: NDArray[Any]) -> range:
         """The places of the classes that have a score: of two, only the second."""
-        return range(len(classes) == 2, len(classes))
+        return range(len(classes)) if len(classes) > 2 else range(1, 2)
 
     def _class_factors(self, classes: NDArray[Any], codes: NDArray[Any], weights: Any) -> Floats:
         """For each class. "balanced" gives all classes the same total of these weights."""
@@ -64,7 +64,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def predict(self, X: Any) -> NDArray[Any]:
         """The class with the highest score, for each sample."""
         scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        places = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)
+        return self.classes_.take(places, mode="clip")  # a lone class wins whatever its score
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""

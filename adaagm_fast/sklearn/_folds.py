@@ -53,11 +53,13 @@ class CrossValidation(LinearEstimator):
         """Metadata such as `groups` goes to the splitter, and to the scorer if there is one."""
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         # As it was given: `check_cv` would use up a generator of splits.
-        router.add(splitter=self.cv, method_mapping=MethodMapping().add("fit", "split"))
+        router.add(
+            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
+        )
         if self._usual_scoring is not None:
             scoring = MethodMapping()
             for method in self._scoring_methods:
-                scoring.add(method, "score")
+                scoring.add(caller=method, callee="score")
             router.add(scorer=self._scorer(), method_mapping=scoring)
         return router
 

@@ -6,6 +6,7 @@ only rescales each direction, so one decomposition serves them all.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,48 +36,48 @@ def _spectrum(matrix: Centred, least_alpha: float) -> tuple[Floats, Floats]:
 
 
 class LeaveOneOut:
-    """`errors` has shape (rows, targets, alphas). All weights must be positive."""
+    """For `y` of shape (rows, targets), and weights that are all positive."""
 
-    def __init__(self, X: Any, y: Floats, weight: Floats, alphas: Floats, centre: bool) -> None:
-        self._design, self._alphas = Centred(X, weight, centre), alphas
-        self._target_means = centre * np.average(y, axis=0, weights=weight)
-        roots = self._design.roots[:, None]
-        targets = roots * (y - self._target_means)
-        constant = centre * roots / np.sqrt(weight.sum())  # the intercept's own direction
+    def __init__(self, X: Any, y: Floats, weight: Floats, least_alpha: float, centre: bool) -> None:
+        self._design = design = Centred(X, weight, centre)
+        self._target_means = centre * (weight @ y) / weight.sum()
+        self._targets = design.roots[:, None] * (y - self._target_means)
+        self._constant = centre * design.roots[:, None] / np.sqrt(weight.sum())  # the intercept's
         self._is_wide = X.shape[0] <= X.shape[1] + centre
-        self._values, self._vectors = _spectrum(
-            self._design.T if self._is_wide else self._design, alphas.min()
-        )
-        self.errors = (self._by_rows if self._is_wide else self._by_columns)(targets, constant)
-        self.errors /= roots[:, None]
+        self._values, self._vectors = _spectrum(design.T if self._is_wide else design, least_alpha)
+        if self._is_wide:
+            self._vectors -= self._constant @ (self._constant.T @ self._vectors)
+        pulls = self._targets if self._is_wide else design.T.times(self._targets)
+        self._pulls = self._vectors.T @ pulls
 
     def _shrunk(self, alphas: Floats) -> Floats:
         """The inverse of the penalised Gram matrix, a column of eigenvalues for each alpha."""
         return 1.0 / (self._values[:, None] + alphas)
 
-    def _solutions(self) -> Floats:
-        """In the eigenvectors' basis, with a column for each target and alpha."""
-        solutions = self._pulls[:, :, None] * self._shrunk(self._alphas)[:, None]
-        return solutions.reshape(len(solutions), -1)
+    def errors(self, alphas: Floats) -> Iterator[Floats]:
+        """For each alpha, shaped like `y`. A batch of them takes about as much memory as X."""
+        batch = max(1, max(self._design.body.size, _BLOCK_ENTRIES) // self._targets.size)
+        for start in range(0, len(alphas), batch):
+            shrunk = self._shrunk(alphas[start : start + batch]).T
+            solutions = (shrunk[:, None] * self._pulls.T).reshape(-1, len(self._values))
+            errors = (self._by_rows if self._is_wide else self._by_columns)(solutions, shrunk)
+            errors /= self._design.roots
+            yield from errors.swapaxes(1, 2)
 
-    def _by_rows(self, targets: Floats, constant: Floats) -> Floats:
+    def _by_rows(self, solutions: Floats, shrunk: Floats) -> Floats:
         """The residual and one minus the leverage share a factor alpha, so nothing cancels."""
-        self._vectors -= constant @ (constant.T @ self._vectors)
-        self._pulls = self._vectors.T @ targets
-        duals = (self._vectors @ self._solutions()).reshape(*targets.shape, -1)
-        return duals / (self._vectors**2 @ self._shrunk(self._alphas))[:, None]
+        duals = (solutions @ self._vectors.T).reshape(len(shrunk), *self._targets.T.shape)
+        return duals / (shrunk @ self._vectors.T**2)[:, None]
 
-    def _by_columns(self, targets: Floats, constant: Floats) -> Floats:
-        self._pulls = self._vectors.T @ self._design.T.times(targets)
-        solutions, shrunk = self._solutions(), self._shrunk(self._alphas)
-        errors = np.empty((*targets.shape, len(self._alphas)))
+    def _by_columns(self, solutions: Floats, shrunk: Floats) -> Floats:
+        errors = np.empty((len(shrunk), *self._targets.T.shape))
         step = max(1, _BLOCK_ENTRIES // len(self._values))
-        for start in range(0, len(targets), step):
+        for start in range(0, len(self._targets), step):
             rows = slice(start, start + step)
-            turned = self._design.times(self._vectors, rows)
-            fitted = (turned @ solutions).reshape(errors[rows].shape)
-            spare = 1.0 - constant[rows] ** 2 - np.square(turned, out=turned) @ shrunk
-            errors[rows] = (targets[rows, :, None] - fitted) / spare[:, None]
+            turned = self._design.times(self._vectors, rows).T
+            fitted = (solutions @ turned).reshape(errors[..., rows].shape)
+            spare = 1.0 - self._constant[rows].T ** 2 - shrunk @ np.square(turned, out=turned)
+            errors[..., rows] = (self._targets[rows].T - fitted) / spare[:, None]
         return errors
 
     def fit(self, alphas: Floats) -> tuple[Floats, Floats]:

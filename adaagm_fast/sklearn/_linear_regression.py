@@ -70,7 +70,7 @@ class LinearRegression(MultiOutputMixin, LinearRegressor, RidgeModel):
         self._fit_targets(X, y, sample_weight, 0.0, None)
         self.coef_ = self.coef_.reshape(*y.shape[1:], -1)
         for name in "rank_", "singular_":
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if not (scipy.sparse.issparse(X) or self.positive):
             weight = row_weights(1.0 if sample_weight is None else sample_weight, y)
             self._study(Centred(X, weight, self.fit_intercept))

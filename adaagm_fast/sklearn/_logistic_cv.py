@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 import inspect
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.metadata_routing import UNUSED
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._validation.arguments import as_flag
@@ -96,6 +97,7 @@ class LogisticRegressionCV(CrossValidation, LogisticModel):
 
     _usual_scoring = "accuracy"
     _scoring_methods = "fit", "score"
+    __metadata_request__score: ClassVar = {"sample_weight": UNUSED}  # it is the scorer's to request
 
     def __init__(
         self,
@@ -204,8 +206,8 @@ class LogisticRegressionCV(CrossValidation, LogisticModel):
                 X,
                 codes,
                 weights,
-                strengths[i],
-                ratios[k],
+                float(strengths[i]),
+                float(ratios[k]),
                 lambda n: start if n == len(mean) else None,
             )
         else:

@@ -158,15 +158,13 @@ class RidgeClassifier(LinearClassifier, RidgeModel):
         X, y = self._training_data(X, y, multi_output=True)
         self._indicator_type = y.dtype if is_multilabel(y) else None
         if self._indicator_type is None:
-            classes, codes = self._encoded(column_or_1d(y, warn=True))
+            classes, codes = self._encoded(column_or_1d(y, warn=True), least=1)
             members = codes[:, None] == self._scored_classes(classes)
             factors = self._class_factors(classes, codes, None)[codes]
         else:
             y = dense(y)
             classes, members = np.arange(y.shape[1]), y > 0
-            factors = (
-                None if self.class_weight is None else compute_sample_weight(self.class_weight, y)
-            )
+            factors = compute_sample_weight(self.class_weight or [{}] * y.shape[1], y)
         weight = row_weights(sample_weight, y)
         if self.class_weight is not None:
             weight = factors if weight is None else weight * factors

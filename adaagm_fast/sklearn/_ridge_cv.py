@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from adaagm_fast._method.parameters import DEFAULT_TOL
@@ -39,6 +39,7 @@ class RidgeCV(MultiOutputMixin, CrossValidation, LinearRegressor, RidgeModel):
         By default the negative mean squared error, or with `cv`, R^2.
     store_cv_results, alpha_per_target : bool
         Whether to keep `cv_results_`, and to choose for each target. Both need ``cv=None``.
+        scikit-learn 1.6 also calls the first `store_cv_values`, which is taken too.
     fit_intercept, parallel
         As in `Ridge`.
     gcv_mode
@@ -67,13 +68,18 @@ class RidgeCV(MultiOutputMixin, CrossValidation, LinearRegressor, RidgeModel):
         *,
         cv: Any = None,
         scoring: Any = None,
-        store_cv_results: bool = False,
+        store_cv_results: bool | None = False,
         alpha_per_target: bool = False,
         fit_intercept: bool = True,
         parallel: bool = False,
         gcv_mode: str | None = None,
+        store_cv_values: bool | str = "deprecated",
     ) -> None:
         self._store(locals())
+
+    def _stores(self) -> bool:
+        name = "store_cv_results" if self.store_cv_values == "deprecated" else "store_cv_values"
+        return getattr(self, name) is not None and as_flag(name, getattr(self, name))
 
     def _given_alphas(self) -> Floats:
         alphas = np.atleast_1d(as_numbers("alphas", self.alphas))
@@ -87,13 +93,14 @@ class RidgeCV(MultiOutputMixin, CrossValidation, LinearRegressor, RidgeModel):
     ) -> RidgeCV:
         """Choose the penalty for `y`, of shape (n_samples,) or (n_samples, n_targets), and fit."""
         alphas = self._given_alphas()
-        for name in "store_cv_results", "alpha_per_target":
-            if as_flag(name, getattr(self, name)) and self.cv is not None:
+        per_target = as_flag("alpha_per_target", self.alpha_per_target)
+        for name, is_set in ("store_cv_results", self._stores()), ("alpha_per_target", per_target):
+            if is_set and self.cv is not None:
                 raise ValueError(f"{name}=True needs cv=None, which leaves out one row at a time")
         X, y = self._splittable_data(X, y, multi_output=True, y_numeric=True)
         y, weight, start = as_numbers("y", y), row_weights(sample_weight, y), None
         splitting, scoring = self._routed("fit", weight, params)
-        vars(self).pop("cv_results_", None)
+        self.__dict__.pop("cv_results_", None)
         if self.cv is None:
             start = self._leave_rows_out(X, y, weight, alphas, scoring)
         else:
@@ -133,29 +140,27 @@ class RidgeCV(MultiOutputMixin, CrossValidation, LinearRegressor, RidgeModel):
         centre = as_flag("fit_intercept", self.fit_intercept)
         if np.count_nonzero(weight) <= centre:
             raise ValueError("X has only 1 sample with weight: to leave it out leaves none to fit")
-        targets = y.reshape(len(y), -1)[kept]
-        formula = LeaveOneOut(X if weight.all() else X[kept], targets, weight[kept], alphas, centre)
-        if self.scoring is None:
-            results = np.square(formula.errors, out=formula.errors)
-            results *= weight[kept, None, None]
-            scores = -results.sum(axis=0) / len(y)
-            scores = scores if self.alpha_per_target else scores.mean(axis=0, keepdims=True)
-        else:
-            results = targets[:, :, None] - formula.errors
-            scores = self._judged(results, y[kept], fold_metadata(metadata, kept, len(y)))
-        self._choose(alphas, scores)
-        if self.store_cv_results:
+        targets, scored = y.reshape(len(y), -1)[kept], fold_metadata(metadata, kept, len(y))
+        X, weight, scores = X if weight.all() else X[kept], weight[kept], []
+        formula = LeaveOneOut(X, targets, weight, alphas.min(), centre)
+        if self._stores():
             self.cv_results_ = np.full((*y.shape, len(alphas)), np.nan if self.scoring else 0.0)
-            self.cv_results_[kept] = results.reshape(-1, *self.cv_results_.shape[1:])
+        for k, errors in enumerate(formula.errors(alphas)):
+            results = targets - errors if self.scoring else weight[:, None] * errors**2
+            if self.scoring:
+                scores.append(self._judged(results, y[kept], scored))
+            else:
+                means = -results.sum(axis=0) / len(y)
+                scores.append(means if self.alpha_per_target else means.mean(keepdims=True))
+            if self._stores():
+                self.cv_results_[kept, ..., k] = results.reshape(-1, *y.shape[1:])
+        self._choose(alphas, np.transpose(scores))
         x, intercepts = formula.fit(np.broadcast_to(self.alpha_, targets.shape[1]))
         return np.vstack([x, intercepts]) if centre else x
 
-    def _judged(self, predictions: Floats, y: Floats, metadata: Metadata) -> NDArray[Any]:
-        """The scorer's verdicts on predictions of shape (rows, targets, alphas)."""
-        scorer, by_alpha = self._scorer(), np.moveaxis(predictions, -1, 0).reshape(-1, *y.shape)
-        parts: list[Any] = (
-            [*range(y.shape[1])] if self.alpha_per_target and y.ndim == 2 else [slice(None)]
-        )
-        return np.array(
-            [[scorer(_Echo(), p[..., k], y[..., k], **metadata) for p in by_alpha] for k in parts]
-        )
+    def _judged(self, predictions: Floats, y: Floats, metadata: Metadata) -> Any:
+        """The scorer's verdict on each target, or on all together."""
+        scorer, pairs = self._scorer(), [(predictions.reshape(y.shape), y)]
+        if self.alpha_per_target and y.ndim == 2:
+            pairs = list(zip(predictions.T, y.T, strict=True))
+        return [scorer(_Echo(), predicted, true, **metadata) for predicted, true in pairs]

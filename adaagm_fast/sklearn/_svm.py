@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL
 from adaagm_fast._validation.arguments import as_flag
@@ -22,6 +22,17 @@ def _with_constant(X: Any, constant: float) -> Any:
     if scipy.sparse.issparse(X):
         return scipy.sparse.hstack([X.tocsr(), scipy.sparse.csr_array(column)], format="csr")
     return np.hstack([X, column])
+
+
+def _with_both_labels(X: Any, members: NDArray[np.bool_], weight: Any) -> tuple[Any, Any]:
+    """A draw of bagging may leave one label without weight, which the solver would refuse.
+
+    A row's loss stays the same if both the row and its label are turned round.
+    """
+    if weight is None or np.ptp(members[weight > 0.0].astype(int)):
+        return X, members
+    is_turned = np.arange(len(members)) == weight.argmax()
+    return scipy.sparse.diags(np.where(is_turned, -1.0, 1.0)) @ X, members ^ is_turned
 
 
 @public_estimator
@@ -106,8 +117,11 @@ class LinearSVC(SparsifiableClassifier):
             weight, members = given, codes == k
             if self.class_weight is not None:
                 weight = np.where(members, factors[k], factors[0] if len(classes) == 2 else 1.0)
-                weight = weight if given is None else weight * given
-            source = self._source(X, members, "squared_hinge", weight, l2=l2, fit_intercept=False)
+                weight = row_weights(weight if given is None else weight * given, y)
+            signed, members = _with_both_labels(X, members, weight)
+            source = self._source(
+                signed, members, "squared_hinge", weight, l2=l2, fit_intercept=False
+            )
             results.append(self._solve(X, source, None, l1))
         table = np.array([result.x for result in results])
         self.coef_ = table[:, :columns].copy()
