@@ -18,16 +18,25 @@ from adaagm_fast.sklearn._centred import TRUSTED, Centred, root
 _BLOCK_ENTRIES = 1 << 19  # of the rotated design, which is never held whole: four megabytes
 
 
-def _spectrum(matrix: Centred, least_alpha: float) -> tuple[Floats, Floats]:
-    """The Gram matrix's eigenvalues and eigenvectors, accurate beside the least penalty."""
+def _spectrum(matrix: Centred, least_alpha: float, idle: Floats | None) -> tuple[Floats, Floats]:
+    """The Gram matrix's eigenvalues and eigenvectors, accurate beside the least penalty.
+
+    `idle` is a null vector that the caller takes out, so its eigenvalue may be anything.
+    """
     gram = matrix.gram()
     if not np.isfinite(gram).all():
         raise ValueError(
             "X is too large: its squares overflow float64; divide it by a power of ten"
         )
-    values, vectors = scipy.linalg.eigh(gram, driver="evd", check_finite=False)
-    if values[0] + least_alpha >= TRUSTED * values[-1]:
-        return values, vectors
+
+    def is_trusted(values: Floats) -> bool:
+        return bool(values.min() + least_alpha >= TRUSTED * values.max())
+
+    if is_trusted(gram.diagonal()):  # the eigenvalues are spread at least as widely
+        lifted = gram if idle is None else gram + gram.diagonal().mean() * idle @ idle.T
+        values, vectors = scipy.linalg.eigh(lifted, driver="evd", check_finite=False)
+        if is_trusted(values):
+            return values, vectors
     R, _ = root(matrix.times, gram)
     # The small singular values keep their digits if the largest columns come first.
     order = np.argsort(-gram.diagonal())
@@ -44,7 +53,8 @@ class LeaveOneOut:
         self._targets = design.roots[:, None] * (y - self._target_means)
         self._constant = centre * design.roots[:, None] / np.sqrt(weight.sum())  # the intercept's
         self._is_wide = X.shape[0] <= X.shape[1] + centre
-        self._values, self._vectors = _spectrum(design.T if self._is_wide else design, least_alpha)
+        matrix, idle = (design.T, self._constant) if self._is_wide else (design, None)
+        self._values, self._vectors = _spectrum(matrix, least_alpha, idle)
         if self._is_wide:
             self._vectors -= self._constant @ (self._constant.T @ self._vectors)
         pulls = self._targets if self._is_wide else design.T.times(self._targets)
