@@ -1,10 +1,12 @@
 """Fast linear models, robust and generalised ones too, and convex minimisation, by AdaAGM."""
 
 from adaagm_fast._api import compiled as _compiled  # noqa: F401
+from adaagm_fast._api.many import fit_many
 from adaagm_fast._api.minimize import minimize
 from adaagm_fast._api.objective import Objective
 from adaagm_fast._api.plots import plot_convergence
 from adaagm_fast._api.result import ConvergenceWarning
+from adaagm_fast._api.result import ProvedSolution as _ProvedSolution  # noqa: F401
 from adaagm_fast._api.result import Result as _Result  # noqa: F401
 from adaagm_fast._api.result import Solution as _Solution  # noqa: F401
 from adaagm_fast._api.scipy_method import scipy_method
@@ -23,6 +25,7 @@ __all__ = [
     "Parameters",
     "Status",
     "Stepper",
+    "fit_many",
     "glm",
     "huber",
     "least_squares",
@@ -33,6 +36,6 @@ __all__ = [
 ]
 
 # Pickles name these paths, which stay whatever moves inside the package.
-for _name in *__all__, "_Result", "_Solution":
+for _name in *__all__, "_Result", "_Solution", "_ProvedSolution":
     globals()[_name].__module__, globals()[_name].__qualname__ = __name__, _name
 _stale.answer_for_removed_modules()

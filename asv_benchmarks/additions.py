@@ -13,9 +13,11 @@ from adaagm_fast._compile.regions import with_region
 from adaagm_fast._linear.solve import advance
 from adaagm_fast._linear.start import begin, load_penalty, open_workspace, prepare
 from adaagm_fast._method.state import epoch, progress, secants
+from adaagm_fast._model.metric import new_gram
 from adaagm_fast._model.model import user_value
 from adaagm_fast._model.workspace import best_values
 from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._sources.source import NO_SHELF
 from adaagm_fast._validation.arguments import Options, Terms, convert
 from adaagm_fast._validation.rules import NO_LIMITS, as_options
 from asv_benchmarks.compare.catalogue import PROBLEMS
@@ -30,7 +32,7 @@ STAGES = ["The paper", "Restarts", "Diagonal", "Secant pairs", "Factors"]
 def _descend(memory, problem, request, stage, goal) -> tuple[int, float]:
     clock = empty(2, memory)
     clock[DEADLINE] = clock[NEXT_LOOK] = math.inf
-    work = open_workspace(memory, problem, request, clock)
+    work = open_workspace(memory, problem, request, new_gram(memory), clock)
     load_penalty(work, request, 0)
     prepare(work)
     begin(work, request.x0, request.x0_intercepts, 1)
@@ -63,7 +65,7 @@ def descend(problem: Problem, stage: int, goal: float) -> tuple[int, float]:
         Options(tol=0.0, max_iter=MOST, restart=stage >= 1, precondition=stage >= 2)
     )
     l2, limits = source.l2[None], convert(NO_LIMITS)
-    request = new_request(l2, l2, limits, True, options, (0.0, math.inf), 0)
+    request = new_request(l2, l2, limits, True, options, (0.0, math.inf, 0, NO_SHELF))
     return _evaluations(source.problem, request, stage, goal)
 
 

@@ -26,7 +26,7 @@ from adaagm_fast._method.parameters import Constants, Settings
 from adaagm_fast._method.status import NO_MINIMISER
 from adaagm_fast._model.model import Shape
 from adaagm_fast._model.problem import Problem, Request
-from adaagm_fast._sources.source import Source, check_first_pass
+from adaagm_fast._sources.source import NO_SHELF, Source, check_first_pass
 from adaagm_fast._validation.arguments import Limits, Options, convert
 from adaagm_fast._validation.rules import NO_LIMITS, check_coefficients, given_or, settings_of
 
@@ -98,19 +98,13 @@ def explained(result: Result) -> Result:
 
 @inlined
 def new_request(
-    l2: Array,
-    l1: Array,
-    limits: Limits,
-    is_smooth: bool,
-    options: Options,
-    times: Any,
-    watcher: int,
+    l2: Array, l1: Array, limits: Limits, is_smooth: bool, options: Options, call: tuple[Any, ...]
 ) -> Request:
-    """`times` are when the solve began, and when it first looks for Ctrl-C."""
+    """`call` has the request's last fields, from `began` on."""
     penalties = l2, l1, limits.lower.values, limits.upper.values, is_smooth
-    start, max_time = options.x0, given_or(options.max_time, math.inf)
-    rest = start.x.values, start.intercept.values, max_time, times[0], times[1], watcher
-    return Request(*((settings_of(options),) + penalties + rest))  # noqa: RUF005
+    start = options.x0.x.values, options.x0.intercept.values, given_or(options.max_time, math.inf)
+    fields: Any = (settings_of(options),) + penalties + start + call  # noqa: RUF005
+    return Request(*fields)
 
 
 @glue
@@ -139,9 +133,9 @@ def _solve_each(
         (len(l1) if len(l2) == 1 else len(l2), answer_size(shape.columns, shape.outputs))
     )
     watcher = _Watcher(source, options, len(l1)) if is_watched(options) else None
-    request = new_request(
-        l2, l1, limits, is_smooth, options, (began, began + SLICE), id(watcher) if watcher else 0
-    )
+    shelf = source.shelf if len(answers) == 1 else NO_SHELF  # a path keeps its own work
+    call = began, began + SLICE, id(watcher) if watcher else 0, shelf
+    request = new_request(l2, l1, limits, is_smooth, options, call)
     problem, _kept_alive = source.open()
     try:
         check_first_pass(source, *_drive(problem, request, answers))

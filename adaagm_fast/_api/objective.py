@@ -15,15 +15,18 @@ from adaagm_fast._api.legacy import objective_arguments
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.paths import follow_path
 from adaagm_fast._api.result import Result, warn_of_failure
+from adaagm_fast._compile.shelf import new_shelf
 from adaagm_fast._losses.interface import VALUE
 from adaagm_fast._model.model import measure
 from adaagm_fast._model.problem import AUTOMATIC
 from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._sources.memory import MemorySource
+from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.rules import as_limits, as_numbers, as_options
 
 
-def _named_options(x0: Any, options: dict[str, Any]) -> Options:
+def named_options(x0: Any, options: dict[str, Any]) -> Options:
     for name in options:
         if name not in Options._fields:
             raise TypeError(
@@ -33,11 +36,25 @@ def _named_options(x0: Any, options: dict[str, Any]) -> Options:
     return as_options(Options(x0=x0, **options))
 
 
+class _Own:
+    def __repr__(self) -> str:
+        return "<its own>"
+
+
+_OWN: Any = _Own()
+_PRIVATE = "_source", "_idle", "_limits", "_given", "_compiled"  # whose layout is not stored
+
+
+def _given(**terms: Any) -> dict[str, Any]:
+    return {name: value for name, value in terms.items() if value is not _OWN}
+
+
 class Objective:
     """The sum of a loss over the rows of a linear model, plus penalties.
 
-    It holds on to `A` without copying it, so `A` must not change while it is in use. Several
-    threads may use one objective at once. It is pickled as its arguments.
+    It holds on to `A` without copying it, and keeps work on it from one solve to the next, so `A`
+    must not change while the objective lives. Several threads may use one objective at once. It
+    can be made inside ``@njit``, or passed in. It is pickled as its arguments.
 
     Parameters
     ----------
@@ -83,11 +100,13 @@ class Objective:
     ) -> None:
         terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, power)
         self._source = open_source(A, y, loss, terms, "y")
-        A, y, loss, terms = self._source.arguments()
+        A, y, loss, terms = self._given = self._source.arguments()
         shape = self._source.shape
         limits = Limits(*(v if type(v) is float else copy.deepcopy(v) for v in (l1, lower, upper)))
         self._limits = as_limits(limits, shape.columns)
         self._arguments = {"A": A, "y": y, "loss": loss} | terms._asdict() | limits._asdict()
+        if isinstance(self._source, MemorySource):
+            self._source.shelf = new_shelf()
         self._unknowns = shape.columns + shape.fit_intercept
         self._shape = (self._unknowns, shape.outputs)[: 1 + self._source.is_matrix]
         # Workspaces that no thread is using. A list's pop and append are atomic.
@@ -98,10 +117,7 @@ class Objective:
             self._source.check_entries()
 
     def __getstate__(self) -> dict[str, Any]:
-        """The workspaces stay behind: they hold addresses, and their layout is private."""
-        return {
-            name: v for name, v in vars(self).items() if name not in ("_source", "_idle", "_limits")
-        }
+        return {name: value for name, value in vars(self).items() if name not in _PRIVATE}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -152,20 +168,61 @@ class Objective:
         value, gradient = self._evaluate(point.reshape(self._shape))
         return value, gradient.reshape(-1)
 
-    def solve(self, *, x0: Any = None, **options: Any) -> Result:
-        """Minimise the objective.
+    def _changed_source(self, changes: dict[str, Any]) -> Source:
+        """The matrix is not checked again, and keeps its shelf."""
+        own, (A, y, loss, terms) = self._source, self._given
+        y, terms = changes.get("y", y), Terms(*map(changes.get, Terms._fields, terms))
+        if not isinstance(own, MemorySource):
+            return open_source(A, y, loss, terms, "y")
+        source = MemorySource(own.matrix, y, loss, terms, "y")
+        source.shelf, source.column_names = own.shelf, own.column_names
+        return source
+
+    def _solve(self, changes: dict[str, Any], options: Options) -> Result:
+        began, source, limits = monotonic(), self._source, self._limits
+        if changes.keys() - Limits._fields:
+            source = self._changed_source(changes)
+        if changes.keys() & Limits._fields:
+            given = Limits(*(changes.get(name, self._arguments[name]) for name in Limits._fields))
+            limits = as_limits(given, source.shape.columns)
+        return solve(source, options, began, limits)
+
+    def solve(
+        self,
+        *,
+        y: ArrayLike = _OWN,
+        offset: ArrayLike | None = _OWN,
+        sample_weight: ArrayLike | None = _OWN,
+        l1: ArrayLike = _OWN,
+        l2: ArrayLike = _OWN,
+        lower: ArrayLike | None = _OWN,
+        upper: ArrayLike | None = _OWN,
+        x0: Any = None,
+        **options: Any,
+    ) -> Result:
+        """Minimise the objective, with whatever earlier solves have left valid.
 
         Parameters
         ----------
+        y, offset, sample_weight, l1, l2, lower, upper : optional
+            Each takes the place of the objective's own, for this solve alone.
         x0, **options
             As in `least_squares`, from `tol` on, but for `parallel`.
 
         Returns
         -------
         OptimizeResult
+            Inside ``@njit`` a named tuple, as from `least_squares` there, and then ``gap``.
+
+        Examples
+        --------
+        >>> objective = Objective([[1.0], [2.0]], [1.0, 2.0], "least_squares")
+        >>> objective.solve(y=[3.0, 6.0], upper=2.5).x
+        array([2.5])
         """
-        chosen = _named_options(x0, options)
-        return warn_of_failure(solve(self._source, chosen, monotonic(), self._limits))
+        changes = _given(y=y, offset=offset, sample_weight=sample_weight, l2=l2)
+        changes |= _given(l1=l1, lower=lower, upper=upper)
+        return warn_of_failure(self._solve(changes, named_options(x0, options)))
 
     def path(
         self,
@@ -195,6 +252,6 @@ class Objective:
         list of OptimizeResult
             In the order given. With `l1_values`, each has its ``l1``.
         """
-        chosen = _named_options(x0, options)
+        chosen = named_options(x0, options)
         results = follow_path(self._source, self._limits, l2_values, l1_values, chosen)
         return list(map(warn_of_failure, results))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Generator, Iterable
 from typing import Any
 
 from adaagm_fast._validation.extras import require
@@ -13,6 +14,14 @@ _LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} decades [{elaps
 
 def path_bar(values: int) -> Any:
     return require("tqdm.auto", "progress").tqdm(total=values, desc="AdaAGM path", unit="fit")
+
+
+def fits_bar(count: int, spans: Iterable[tuple[int, int]]) -> Generator[tuple[int, int]]:
+    """Pass on the spans of fits, and count each once it is done."""
+    with require("tqdm.auto", "progress").tqdm(total=count, desc="AdaAGM", unit="fit") as bar:
+        for first, last in spans:
+            yield first, last
+            bar.update(last - first)
 
 
 class ProgressBar:

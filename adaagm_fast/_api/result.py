@@ -138,6 +138,21 @@ class Solution(NamedTuple):
     delta: float  # Huber's threshold, and NaN for other problems
 
 
+class ProvedSolution(NamedTuple):
+    """That of `Objective.solve` in compiled code: a `Solution`, and then the gap."""
+
+    x: Array
+    intercept: Any
+    fun: float
+    optimality: float
+    success: bool
+    status: int
+    nit: int
+    nfev: int
+    delta: float
+    gap: float
+
+
 def new_result(
     outcome: Sequence[float],
     x: Array,

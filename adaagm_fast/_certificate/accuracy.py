@@ -23,6 +23,7 @@ _VALUE_NOISE = 1e-12  # of the null model's value, which one outlier can make hu
 _UNIT_ROUNDING = 4e-16  # of the root sum of squares of a prediction's terms, in a short row
 _STALLED = 100.0  # times that rounding's share of the value, for a run that can get no further
 _LINK_RANGE = 30.0  # the size of what a link adds to the terms: an offset, or a target's logarithm
+_UNDERFLOW = 1e-140  # of the null model's value: soon after, the gradient's square is out of range
 _WORTH_A_PASS = 1e-20  # of the null model's value: rounding is far below a larger allowance
 _NEGLIGIBLE_TERM = 1e-15  # of the largest term in the predictions
 
@@ -99,6 +100,7 @@ def allow(work: Workspace, tol: float, out: Array) -> None:
     is_small = has_stalled(work.run)
     for k in range(len(out)):
         out[k] = tol * abs(problem_sum(work.model.shape, best_values(work), k))
+        out[k] = larger(out[k], _UNDERFLOW * null_scale(work, k))
         is_small |= out[k] < _WORTH_A_PASS * null_scale(work, k)
     if work.plan.quadratic:
         _allow_rounding(work, work.null.lengths, out)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._certificate.accuracy import excess
-from adaagm_fast._certificate.proof import SLACK, give_up
+from adaagm_fast._certificate.proof import EXISTS, SLACK, give_up
 from adaagm_fast._compile.allocation import empty, zeros
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
@@ -227,10 +227,17 @@ def bound_by_value(work: Workspace) -> None:
 
     It replaces an estimate if it holds, or if going on may make it hold.
     """
-    p, values, tol = work.proof, best_values(work), larger(work.settings.tol, _CLOSE)
-    is_close = not may_lack_minimiser(work.model.shape.loss)
-    for k in range(len(p.gaps) if is_close else 0):
-        is_close &= values[k] <= tol * work.outputs[NULL_VALUE, k]
+    p, shape, tol = work.proof, work.model.shape, larger(work.settings.tol, _CLOSE)
+    if not is_non_negative(shape.loss) or (
+        may_lack_minimiser(shape.loss) and p.existence != EXISTS
+    ):
+        return
+    values, is_close = empty(len(p.gaps), work.scratch), True
+    for k in range(len(p.gaps)):
+        values[k] = problem_sum(shape, best_values(work), k)
+        is_small = values[k] <= tol * problem_sum(shape, work.outputs[NULL_VALUE], k)
+        p.gaps[k] = smaller(p.gaps[k], values[k]) if is_small and p.is_proof else p.gaps[k]
+        is_close &= is_small
     if is_close and (p.is_proof or p.strategy == 0 or excess(values, p.allowed) <= 1.0):
         for k in range(len(p.gaps)):
             p.gaps[k] = smaller(p.gaps[k], values[k]) if p.is_proof else values[k]

@@ -18,6 +18,8 @@ from adaagm_fast._model.workspace import Workspace, is_constrained
 
 SLACK = 1.01  # for the rounding in a factor
 _FIRST_DUE, _LEAST_WAIT = 1000, 100  # evaluations
+# Of a minimiser: nothing is known; the recession cone is to be asked, or has been; or there is one.
+UNASKED, ASKING, ASKED, EXISTS = range(4)
 FADED = 1e-6  # the optimality at which a run that may have no minimiser is checked
 
 
@@ -26,7 +28,7 @@ def open_proof(work: Workspace) -> None:
     p = work.proof
     p.gap = p.last_excess = p.lowest_value = math.inf
     p.due_at, p.strategy, p.final, p.is_borrowed = _FIRST_DUE, 0, False, False
-    p.rounds = p.futile_rounds = p.polishes = p.next_mark = 0
+    p.rounds = p.futile_rounds = p.polishes = p.next_mark = p.existence = 0
     p.older_mark, p.newer_mark, p.awaits_evidence = math.inf, math.inf, False
 
 

@@ -260,3 +260,16 @@ def is_separated(work: Workspace, step: Array) -> bool:
         if not _confines_blocked(work, confined):
             return True
     return False
+
+
+@glue
+def has_far_bound(work: Workspace) -> bool:
+    """Whether a column that could run off is bounded on one side, elsewhere than at 0."""
+    found = False
+    for j in range(work.model.shape.columns):
+        for side in -1.0, 1.0:
+            edge = next_edge(face_of(work), j, 0.0, side)
+            found |= (
+                edge != 0.0 and is_finite(edge) and not is_confined(work.model.penalty, j, True)
+            )
+    return found

@@ -20,7 +20,10 @@ from adaagm_fast._certificate.penalty_gap import (
     has_exact_factor,
 )
 from adaagm_fast._certificate.proof import (
+    ASKING,
+    EXISTS,
     FADED,
+    UNASKED,
     finalise,
     give_up,
     has_stalled,
@@ -37,7 +40,7 @@ from adaagm_fast._certificate.resumption import (
     takes_idle_step,
     tighten_gap,
 )
-from adaagm_fast._certificate.separation import is_separated
+from adaagm_fast._certificate.separation import has_far_bound, is_separated
 from adaagm_fast._certificate.strategies import (
     ALL_ROWS,
     EXHAUSTED,
@@ -73,7 +76,7 @@ from adaagm_fast._metrics.sparsity import analyse
 from adaagm_fast._model.evaluation import returns_to_data
 from adaagm_fast._model.metric import DIAGONAL, FACE, ROW_SPACE
 from adaagm_fast._model.model import user_value
-from adaagm_fast._model.workspace import Proof, Workspace, is_constrained
+from adaagm_fast._model.workspace import Proof, Workspace, best_values, is_constrained
 
 _SHRUNK = 4.0  # going on is working while the bound falls this many times
 # Further out than this optimality, a dual point moved on a sample seldom stays in its domain. If
@@ -102,7 +105,12 @@ def _accept(work: Workspace) -> None:
     is_unproved = work.proof.gap == math.inf
     if is_unproved and may_lack_minimiser(work.model.shape.loss) and not is_over(run):
         target = smaller(target, FADED)  # separation shows only once its rows have faded
-    p, is_met = work.proof, points(run).best_optimality <= target
+    p = work.proof
+    value = abs(user_value(work.model.origin, best_values(work))) if has_stalled(run) else 0.0
+    if p.gap < target * target * value:
+        # Rounding in the gradient hides what the gap shows.
+        points(run).best_optimality = smaller(points(run).best_optimality, math.sqrt(p.gap / value))
+    is_met = points(run).best_optimality <= target
     p.allowed_fall = 0.0
     for k in range(len(p.allowed) if is_unproved else 0):
         p.allowed_fall += p.allowed[k]
@@ -194,7 +202,7 @@ def _may_lack_minimiser(work: Workspace, too_large: float) -> bool:
     is_doubtful = (is_last and is_unproved) or (p.is_weak and (is_last or too_large <= 1.0))
     has_faded = points(work.run).best_optimality <= FADED
     is_doubtful |= p.strategy == ITERATED and p.is_infeasible and has_faded
-    return may_lack_minimiser(work.model.shape.loss) and is_doubtful
+    return may_lack_minimiser(work.model.shape.loss) and is_doubtful and p.existence != EXISTS
 
 
 @kernel
@@ -234,7 +242,10 @@ def _go_on(work: Workspace, is_exact: bool) -> None:
     p.rounds, p.lowest_value = p.rounds + 1, smaller(value, p.lowest_value)
     is_stuck = has_stalled(run) and not (has_new_means or has_fallen)
     is_stuck |= p.futile_rounds > _MOST_FUTILE
-    is_tightest = p.strategy == ALL_ROWS or is_exact
+    # Rows that have faded on the way to a far bound leave no dual point inside its domain.
+    is_tightest = (p.strategy == ALL_ROWS or is_exact) and not (
+        p.existence == EXISTS and p.is_infeasible
+    )
     needs_proof = is_revealing or (is_tightest and is_non_negative(work.model.shape.loss))
     most = _MAX_ROUNDS if needs_proof or not p.is_infeasible else _UNPROVED_ROUNDS
 
@@ -332,6 +343,13 @@ def check(work: Workspace) -> None:
     is_doubtful = _may_lack_minimiser(work, too_large)
     if is_doubtful and is_separated(work, p.step):
         return finalise(work, NO_MINIMISER)
+    if is_doubtful and p.existence == UNASKED and has_far_bound(work):
+        p.existence = ASKING
+        return None
+    if is_doubtful and work.plan.unconfined == 0:
+        p.existence = EXISTS
+        bound_by_value(work)
+        too_large = excess(p.gaps, p.allowed)
     p.gap = user_value(work.model.origin, p.gaps) if p.is_proof else math.inf
     is_timed_out = (too_large > 1.0 or is_doubtful) and is_late(work.clock)
     if is_timed_out:

@@ -13,7 +13,6 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from adaagm_fast._compile.heap import CACHE_LINE, free_block, new_block
 from adaagm_fast._compile.jit import kernel
@@ -25,7 +24,7 @@ from adaagm_fast._compile.linking import (
     signature_of,
 )
 from adaagm_fast._compile.lowering import kernel_context, stack_slot
-from adaagm_fast._compile.structs import Struct, StructType
+from adaagm_fast._compile.structs import Struct, StructType, struct_at
 
 _ROOT_SLAB = 60 * 1024  # bytes. From 64 KB on, glibc tidies its heap at every free
 _STACK_SLAB = 16 * 1024
@@ -45,12 +44,9 @@ class Mark(NamedTuple):
     newest: int
 
 
-@intrinsic
-def _region_at(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], cgutils.voidptr_t)
-
-    return StructType(Region)(types.intp), generate
+@inlined
+def _region_at(address: int) -> Region:
+    return struct_at(Region, address)
 
 
 @inlined
@@ -64,7 +60,7 @@ def _open(address: int, size: int, owner: int) -> Region:
 
 @inlined
 def _adopt(parent: Region, child: Region) -> None:
-    child.older, parent.newest = parent.newest, child.start - CACHE_LINE
+    child.older, parent.newest = parent.newest, address_of(child)
 
 
 @kernel
@@ -97,8 +93,8 @@ def mark_of(region: Region) -> Mark:
     return Mark(region.cursor, region.newest)
 
 
-@kernel
-def _free_children(region: Region, kept: int) -> None:
+@inlined
+def _free_each(region: Region, kept: int) -> None:
     while region.newest != kept:
         child = _region_at(region.newest)
         if child.newest:  # its own children go first, as they may lie in its memory
@@ -109,6 +105,11 @@ def _free_children(region: Region, kept: int) -> None:
             region.newest = child.older
             if child.owner:
                 free_block(child.owner)
+
+
+@kernel
+def _free_children(region: Region, kept: int) -> None:
+    _free_each(region, kept)
 
 
 @inlined
@@ -135,13 +136,40 @@ def _lower_on_stack(context: Any, builder: Any, signature: Any, args: Any) -> An
 region_on_stack = for_compiled_code(lambda kinds: StructType(Region)(), _lower_on_stack)
 
 
-def _open_root() -> Region:
+@inlined
+def open_root() -> Region:
     owner, address = new_block(_ROOT_SLAB)
     return _open(address, _ROOT_SLAB, owner)
 
 
+@inlined
 def _close_root(region: Region) -> None:
     free_block(region.owner)
+
+
+@inlined
+def address_of(region: Region) -> int:
+    return region.start - CACHE_LINE
+
+
+@inlined
+def adopt_root(parent: Region, address: int) -> Region:
+    """From here on it is freed with the parent."""
+    _adopt(parent, _region_at(address))
+    return _region_at(address)
+
+
+@inlined
+def disown_newest(parent: Region) -> int:
+    address = parent.newest
+    parent.newest = _region_at(address).older
+    return address
+
+
+@inlined
+def free_root(address: int) -> None:
+    _free_each(_region_at(address), 0)
+    _close_root(_region_at(address))
 
 
 def with_region(callee: Any) -> Any:
@@ -158,7 +186,7 @@ def with_region(callee: Any) -> Any:
         # While an exception is pending, no kernel can be looked up.
         function = bind_one(context, builder, callee, own)
         free_children = bind_one(context, builder, _free_children, closing)
-        region = call_inlined(context, builder, _open_root, (), ())[1]
+        region = call_inlined(context, builder, open_root, (), ())[1]
         status, result = convention.call_function(
             builder, function, own.return_type, own.args, [region, *args]
         )

@@ -20,6 +20,7 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
+    intrinsic,
     lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
@@ -36,6 +37,7 @@ Cube = Annotated[Any, types.float64[:, :, ::1]]
 Indices = Annotated[Any, types.int64[::1]]
 IndexTable = Annotated[Any, types.int64[:, ::1]]
 ShortIndices = Annotated[Any, types.int32[::1]]
+FrozenVector = Annotated[Any, types.Array(types.float64, 1, "C", readonly=True)]
 Bytes = Annotated[Any, types.Array(types.uint8, 1, "C", readonly=True)]
 
 _Target = TypeVar("_Target")
@@ -147,3 +149,11 @@ def _write(context: Any, builder: Any, signature: Any, args: Any, name: str) -> 
 @lower_builtin(operator.is_, StructType, StructType)
 def _is_same(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.icmp_unsigned("==", *args)
+
+
+@intrinsic
+def struct_at(typing_context: Any, declaration: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[1], cgutils.voidptr_t)
+
+    return declaration.instance_type(declaration, types.intp), generate

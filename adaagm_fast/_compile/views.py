@@ -199,3 +199,17 @@ def _lower_replaced(context: Any, builder: Any, signature: Any, args: Any) -> An
     for name, value in zip(list(signature.pysig.parameters)[1:], args[1:], strict=True):
         write_value(builder, value, cgutils.gep_inbounds(builder, home, 0, kind.fields.index(name)))
     return impl_ret_borrowed(context, builder, kind, load_constant(builder, home))
+
+
+@intrinsic
+def with_shape(typing_context: Any, vector: Any, rows: Any, columns: Any) -> Any:
+    """As `reshape`, which needs the allocator."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = context.make_array(vector)(context, builder, args[0])
+        view = context.make_array(signature.return_type)(context, builder)
+        strides = [builder.mul(args[2], whole.itemsize), whole.itemsize]
+        populate_array(view, whole.data, args[1:], strides, whole.itemsize, meminfo=whole.meminfo)
+        return impl_ret_borrowed(context, builder, signature.return_type, view._getvalue())
+
+    return vector.copy(ndim=2)(vector, types.intp, types.intp), generate

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from adaagm_fast._compile.jit import by_format
+from adaagm_fast._compile.allocation import integer_zeros, short_zeros
+from adaagm_fast._compile.jit import by_format, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import Array, at
 from adaagm_fast._compile.structs import Bytes, Vector
 from adaagm_fast._compile.tagged_union import Layout, layouts
@@ -19,6 +21,7 @@ from adaagm_fast._compile.views import (
     as_short_indices,
     constant_vector,
     no_bytes,
+    replaced,
 )
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
 from adaagm_fast._kernels.sparse import PLAIN, Sparse
@@ -133,3 +136,20 @@ layouts[AnyMatrix] = (
     Layout(ROW_MAJOR, _DENSE_FORMS, _dense_layout, _erase_dense),
     Layout(SPARSE, _SPARSE_FORMS, _sparse_layout, _erase_sparse),
 )
+
+
+@kernel
+def rows_of(m: AnyMatrix, first: int, last: int, memory: Region) -> AnyMatrix:
+    """A view of a row-major or a sparse matrix. The latter's pointers are copied, to start at 0."""
+    item, count = 8 if m.form & _FLOAT64 else 4, last - first
+    if m.form < SPARSE:
+        return replaced(
+            m, values=m.values[first * m.stride * item : last * m.stride * item], rows=count
+        )
+    start, end, width = row_start(m, first), row_start(m, last), 8 if m.form & _INT64 else 4
+    wide, narrow = integer_zeros(count + 1, memory), short_zeros(count + 1, memory)
+    for i in range(count + 1):
+        wide[i] = narrow[i] = row_start(m, first + i) - start
+    indptr = as_bytes(wide, 0) if width == 8 else as_bytes(narrow, 0)
+    values, indices = m.values[start * item : end * item], m.indices[start * width : end * width]
+    return replaced(m, values=values, indices=indices, indptr=indptr, rows=count)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from adaagm_fast._compile.jit import glue
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, part_of, put
 from adaagm_fast._compile.structs import Vector
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._method.state import points, progress
-from adaagm_fast._method.status import CONVERGED, NO_MINIMISER
+from adaagm_fast._method.status import BAD_INPUT, CONVERGED, NO_MINIMISER
 from adaagm_fast._model.model import to_user
 from adaagm_fast._model.workspace import Workspace
 
@@ -68,3 +69,12 @@ def write_answer(work: Workspace, answer: Answer, first: int, repeated: int) -> 
     outcome[GAP] += work.proof.gap
     if s.status == NO_MINIMISER:
         _write_direction(origin.shift, work.direction, answer.intercepts.size, answer.direction)
+
+
+@kernel
+def write_bad_input(row: Array, columns: int, outputs: int) -> None:
+    """NaN in the usual shapes, so that code which stores the result goes on."""
+    for j in range(row.size):
+        row[j] = math.nan
+    outcome = answer_in(row, columns, outputs).outcome
+    outcome[STATUS], outcome[NIT], outcome[NFEV] = BAD_INPUT, 0.0, 0.0

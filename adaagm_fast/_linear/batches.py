@@ -5,19 +5,14 @@ from __future__ import annotations
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.vectors import larger
-from adaagm_fast._linear.null_model import UNDERFLOW, fit_null, inspect, refer_to_null
-from adaagm_fast._linear.start import open_run, start_at_default
 from adaagm_fast._losses.registry import is_quadratic
 from adaagm_fast._method.parameters import ESTIMATE
 from adaagm_fast._metrics.costs import pass_cost
 from adaagm_fast._metrics.gram_matrix import factor_price
 from adaagm_fast._metrics.offers import EXACT_PASSES
-from adaagm_fast._metrics.rebuild import use_factor
 from adaagm_fast._metrics.row_space import row_space_price
-from adaagm_fast._model.metric import DIAGONAL
 from adaagm_fast._model.model import Shape
-from adaagm_fast._model.problem import Problem, Request, load_targets
-from adaagm_fast._model.workspace import Workspace
+from adaagm_fast._model.problem import Problem, Request
 
 _MANY_TARGETS = 4  # with fewer, the passes cost little more than one output's
 _PATH_PASSES = 2.0  # what a path's later solves take, where they keep their Gram matrix
@@ -46,19 +41,3 @@ def batch_size(shape: Shape) -> int:
     """The last batch overlaps the one before, so that all are alike."""
     most = larger(_BATCH_NUMBERS // shape.rows, larger(_LEAST_OUTPUTS, shape.columns // 2))
     return (shape.outputs - 1) // ((shape.outputs - 1) // most + 1) + 1
-
-
-@kernel
-def retarget(work: Workspace, batch: Problem) -> tuple[int, int]:
-    """Begin on other targets, in the same metric. Returns what `inspect` finds."""
-    load_targets(batch, work.model.origin, True, work.model.data.rows)
-    fit_null(work, True)
-    fault, column = inspect(work)
-    if fault < UNDERFLOW:
-        refer_to_null(work)
-        work.expansion.is_set = False
-        open_run(work)
-        start_at_default(work)
-        if work.plan.kind != DIAGONAL:
-            use_factor(work, 0)
-    return fault, column

@@ -9,18 +9,21 @@ from adaagm_fast._compile.clock import DEADLINE, NEXT_LOOK, Clock, seconds
 from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.regions import Region, clear, mark_of, release, with_region
+from adaagm_fast._compile.shelf import put_back
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._compile.views import frozen, replaced
 from adaagm_fast._linear.answers import Answer, answer_in, answer_size, write_answer
-from adaagm_fast._linear.batches import batch_size, pays_for_factor, retarget
-from adaagm_fast._linear.null_model import SOUND, UNDERFLOW
+from adaagm_fast._linear.batches import batch_size, pays_for_factor
+from adaagm_fast._linear.kept import Kept, begin_solve, new_kept, retarget, take_kept
+from adaagm_fast._linear.null_model import SOUND, UNDERFLOW, Fault
 from adaagm_fast._linear.path import follows
 from adaagm_fast._linear.reduction import expands_answer, factors_products, square_problem
 from adaagm_fast._linear.solve import solve
-from adaagm_fast._linear.start import begin, load_penalty, open_workspace, prepare
+from adaagm_fast._linear.start import load_penalty, open_workspace, prepare
 from adaagm_fast._losses.registry import couples_outputs
 from adaagm_fast._metrics.row_space import add_up_rows, has_own_penalty
+from adaagm_fast._model.metric import new_gram
 from adaagm_fast._model.problem import Problem, Request, batch_of
 from adaagm_fast._model.workspace import Workspace, face_of, is_constrained
 from adaagm_fast._penalties.penalty import is_confined, next_edge
@@ -63,7 +66,8 @@ def _solves_in_row_space(
     memory: Region, problem: Problem, request: Request, clock: Clock, answer: Answer, i: int
 ) -> bool:
     """A wide matrix with many targets. One of them serves to check it and weigh its columns."""
-    work, rows = open_workspace(memory, batch_of(problem, 0, 1), request, clock), problem.shape.rows
+    work = open_workspace(memory, batch_of(problem, 0, 1), request, new_gram(memory), clock)
+    rows = problem.shape.rows
     load_penalty(work, request, i)
     if prepare(work)[0] != SOUND or not has_own_penalty(work):
         return False
@@ -74,53 +78,71 @@ def _solves_in_row_space(
     table = empty((1, answer_size(rows, problem.shape.outputs)), memory)
     ones[0, 0], unit = 1.0, replaced(request, l2=frozen(ones), x0=request.x0[:0])
     unit = replaced(unit, max_time=clock[DEADLINE], began=0.0, next_look=clock[NEXT_LOOK])
+    unit = replaced(unit, shelf=request.shelf[:0])
     if drive(memory, square_problem(work, problem, lower), unit, table)[0] != SOUND:
         return False
     return expands_answer(work, lower, answer_in(table[0], rows, problem.shape.outputs), answer)
 
 
-@kernel
-def drive(memory: Region, problem: Problem, request: Request, answers: Array) -> tuple[int, int]:
-    """Fill a row of `answers` for each penalty. Returns SOUND, or a fault and its column."""
-    shape, solves, i, clock = problem.shape, len(answers), 0, empty(2, memory)
-    clock[NEXT_LOOK], mark = request.next_look, mark_of(memory)
-    while i < solves:
-        _start_clock(clock, request, i)
-        answer, count = answer_in(answers[i], shape.columns, shape.outputs), shape.outputs
-        if count > 1 and pays_for_factor(problem, request, solves):
-            if shape.rows >= shape.columns:
-                count = batch_size(shape)
-            elif _solves_in_row_space(memory, problem, request, clock, answer, i):
-                release(memory, mark)
-                i += 1
-                continue
-            release(memory, mark)
-        is_whole = count == shape.outputs
-        own = problem if is_whole else batch_of(problem, 0, count)
-        work = open_workspace(memory, own, request, clock)
-        load_penalty(work, request, i)
-        fault = prepare(work)
+@glue
+def _solve_in_batches(
+    kept: Kept, problem: Problem, given: Request, answer: Answer, i: int
+) -> Fault:
+    outputs, count = problem.shape.outputs, batch_size(problem.shape)
+    request, uses = replaced(given, x0=given.x0[:0]), 2 * (outputs // count + 1)
+    for done in range(0, outputs, count):
+        first = smaller(done, outputs - count)
+        batch = batch_of(problem, first, count)
+        if done:
+            fault = retarget(kept.work, batch, request, i, uses)
+        else:
+            fault = begin_solve(kept, batch, request, i, uses)
         if fault[0] >= UNDERFLOW:
             return fault
-        x0 = request.x0[: request.x0.size * is_whole]
-        uses = solves - i if is_whole else 2 * (shape.outputs // count + 1)
-        begin(work, x0, request.x0_intercepts[: request.x0_intercepts.size * is_whole], uses)
-        _solve_and_answer(work, answer, 0, 0)
-        for done in range(count, shape.outputs, count):
-            first = smaller(done, shape.outputs - count)
-            fault = retarget(work, batch_of(problem, first, count))
+        kept.solves += 1
+        _solve_and_answer(kept.work, answer, first, done - first)
+    return SOUND, 0
+
+
+@inlined
+def _solve_each(kept: Kept, problem: Problem, request: Request, answers: Array) -> Fault:
+    shape, solves, clock, may_follow = problem.shape, len(answers), kept.clock, False
+    clock[NEXT_LOOK] = request.next_look
+    for i in range(solves):
+        _start_clock(clock, request, i)
+        answer = answer_in(answers[i], shape.columns, shape.outputs)
+        if not (may_follow and follows(kept.work, request, i)):
+            has_many, may_follow = (
+                shape.outputs > 1 and pays_for_factor(problem, request, solves),
+                False,
+            )
+            if has_many and shape.rows < shape.columns:
+                mark = mark_of(kept.memory)
+                is_solved = _solves_in_row_space(kept.memory, problem, request, clock, answer, i)
+                release(kept.memory, mark)
+                if is_solved:
+                    continue
+            elif has_many and batch_size(shape) < shape.outputs:
+                fault = _solve_in_batches(kept, problem, request, answer, i)
+                if fault[0] >= UNDERFLOW:
+                    return fault
+                continue
+            fault = begin_solve(kept, problem, request, i, solves - i)
             if fault[0] >= UNDERFLOW:
                 return fault
-            _solve_and_answer(work, answer, first, done - first)
-        i += 1
-        while is_whole and i < solves:
-            _start_clock(clock, request, i)
-            if not follows(work, request, i):
-                break
-            _solve_and_answer(work, answer_in(answers[i], shape.columns, shape.outputs), 0, 0)
-            i += 1
-        release(memory, mark)
+        kept.solves, may_follow = kept.solves + 1, True
+        _solve_and_answer(kept.work, answer, 0, 0)
     return SOUND, 0
+
+
+@kernel
+def drive(memory: Region, problem: Problem, request: Request, answers: Array) -> Fault:
+    """Fill a row of `answers` for each penalty. Returns SOUND, or a fault and its column."""
+    kept = take_kept(request.shelf, memory) if request.shelf.size else new_kept(memory)
+    fault = _solve_each(kept, problem, request, answers)
+    if request.shelf.size and fault[0] == SOUND:
+        put_back(request.shelf, memory)
+    return fault
 
 
 drive_in_region = with_region(drive)

@@ -40,6 +40,8 @@ NULL_SLOT = 0
 # What `inspect` finds, worst last.
 SOUND, OFF_CENTRE, UNDERFLOW, OVERFLOW = range(4)
 
+Fault = tuple[int, int]  # one of those, and its column
+
 _MAX_ROUNDS = 60
 _BALANCED = 1e-7  # the sum of the derivatives, against the sum of their sizes
 _GROWTH = 4.0  # how much longer than the last a step of the intercept may be

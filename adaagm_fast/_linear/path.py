@@ -130,7 +130,7 @@ def follows(work: Workspace, request: Request, i: int) -> bool:
     is_changed = length(change) > 0.0
     if (is_smooth and length(l2) == 0.0) or (is_changed and not _takes_new_l2(work, change)):
         return False
-    note_next_solve(work)
+    note_next_solve(work, p.solves - 1)
     open_run(work)
     work.sets.stays_whole = work.thresholds.settled = False
     work.thresholds.rounds = work.thresholds.began = 0

@@ -41,14 +41,24 @@ from adaagm_fast._losses.registry import couples_outputs, has_log_link
 from adaagm_fast._method.best_point import use_slot
 from adaagm_fast._method.faces import FACE_ROWS, clip
 from adaagm_fast._method.optimality import Norm, gradient_norm
+from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import renew_run
 from adaagm_fast._method.stopping import count_evaluation, set_target
 from adaagm_fast._metrics.diagonal import reset_diagonal
 from adaagm_fast._metrics.plan import draw_up, note_start, secant_pairs
 from adaagm_fast._metrics.rebuild import drop_factor
 from adaagm_fast._model.evaluation import measure_newest, note_pass, take_in, whole_value
+from adaagm_fast._model.metric import Gram
 from adaagm_fast._model.model import from_user, remove_class_means
-from adaagm_fast._model.problem import AUTOMATIC, Problem, Request, centred_model, set_l2, set_limit
+from adaagm_fast._model.problem import (
+    AUTOMATIC,
+    Problem,
+    Request,
+    centred_model,
+    l2_of,
+    set_l2,
+    set_limit,
+)
 from adaagm_fast._model.workspace import (
     REFERENCE,
     Workspace,
@@ -64,20 +74,23 @@ _EXPONENT_RANGE, _MOST_STRIDES = 700.0, 60  # in the search for an intercept tha
 _LEAST_REFERENCE = 1e-3  # of the gradient at the feasible point nearest to the null model
 
 
-@kernel
-def open_workspace(memory: Region, problem: Problem, request: Request, clock: Clock) -> Workspace:
+@inlined
+def settings_for(request: Request) -> Settings:
     """A change of face is a restart, and faces are chosen in a metric, so neither is optional."""
-    shape, s, is_smooth = problem.shape, request.settings, request.is_smooth
-    restart, precondition = s.restart or not is_smooth, s.precondition or not is_smooth
-    settings = replaced(s, restart=restart, precondition=precondition)
+    s, has_faces = request.settings, not request.is_smooth
+    return replaced(s, restart=s.restart or has_faces, precondition=s.precondition or has_faces)
+
+
+@kernel
+def open_workspace(
+    memory: Region, problem: Problem, request: Request, gram: Gram, clock: Clock
+) -> Workspace:
+    shape, settings, is_smooth = problem.shape, settings_for(request), request.is_smooth
     face = zeros((0 if is_smooth else FACE_ROWS, shape.outputs * shape.size), memory)
-    model = centred_model(problem, precondition, face, memory)
+    model = centred_model(problem, settings.precondition, face, memory)
     work = new_workspace(memory, model, settings, secant_pairs(shape, is_smooth))
-    work.scratch, work.clock = new_region(memory, _SCRATCH_SLAB), clock
-    work.watcher = request.watcher
-    if not is_smooth:
-        set_limit(request.lower, model, LOWER, -math.inf)
-        set_limit(request.upper, model, UPPER, math.inf)
+    work.scratch, work.gram = new_region(memory, _SCRATCH_SLAB), gram
+    work.clock, work.watcher = clock, request.watcher
     return work
 
 
@@ -85,9 +98,11 @@ def open_workspace(memory: Region, problem: Problem, request: Request, clock: Cl
 def load_penalty(work: Workspace, request: Request, i: int) -> None:
     """That of solve number i."""
     model, work.solve_number = work.model, i
-    set_l2(request.l2[i if len(request.l2) > 1 else 0], model.shape.columns, model.penalty.l2)
+    set_l2(l2_of(request, i), model.shape.columns, model.penalty.l2)
     if not request.is_smooth:
         set_limit(request.l1[i if len(request.l1) > 1 else 0], model, L1, 0.0)
+        set_limit(request.lower, model, LOWER, -math.inf)
+        set_limit(request.upper, model, UPPER, math.inf)
 
 
 @glue
@@ -199,11 +214,6 @@ def _measure_default(work: Workspace) -> Table:
     return work.null.totals
 
 
-@inlined
-def start_at_default(work: Workspace) -> None:
-    observe_first(work, NULL_SLOT, _measure_default(work))
-
-
 @kernel
 def _starts_at_given(work: Workspace, x0: Array, intercepts: Array, default_value: float) -> bool:
     run = work.run
@@ -213,22 +223,32 @@ def _starts_at_given(work: Workspace, x0: Array, intercepts: Array, default_valu
     use_slot(run, 1 - NULL_SLOT)
     measure_newest(work, NO_SLOT)
     value = whole_value(work, run.x, work.model.totals)
-    if math.isnan(default_value) or value < default_value:
+    if value < default_value or not work.settings.precondition:
         observe_first(work, 1 - NULL_SLOT, work.model.totals)
         return True
     count_evaluation(run)
     return False
 
 
-@kernel
+@inlined
 def begin(work: Workspace, x0: Array, intercepts: Array, solves: int) -> None:
-    """Observe the first point: the one given, if any, or the feasible one nearest the null model.
+    """In a new workspace. `solves` counts those that may use this one's metric."""
+    reset_plan(work, solves)
+    start_run(work, x0, intercepts)
 
-    A worse start than that is dropped, except by the paper's own method. `solves` counts those
-    that may use this one's metric.
-    """
+
+@kernel
+def reset_plan(work: Workspace, solves: int) -> None:
     draw_up(work, solves)
     reset_diagonal(work)
+
+
+@kernel
+def start_run(work: Workspace, x0: Array, intercepts: Array) -> None:
+    """Observe the first point: the one given, if any, or the feasible one nearest the null model.
+
+    A worse start than that is dropped, except by the paper's own method.
+    """
     work.proof.target = math.inf
     open_run(work)
     totals, settings = _measure_default(work), work.settings
@@ -237,7 +257,7 @@ def begin(work: Workspace, x0: Array, intercepts: Array, solves: int) -> None:
     is_binding = not settings.precondition or (settings.max_iter == 0 and x0.size > 0)
     if is_binding or (x0.size and not work.plan.minimum_norm):
         value = whole_value(work, work.run.x, totals)
-        value = math.nan if is_binding else value if value == value else math.inf
+        value = value if value == value and not is_binding else math.inf
         if _starts_at_given(work, x0, intercepts, value):
             return
         totals = _measure_default(work)

@@ -10,6 +10,7 @@ from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._kernels.blocks import entries_before, is_sparse, new_data
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._metrics.plan import secant_pairs
+from adaagm_fast._model.metric import new_gram
 from adaagm_fast._model.model import Model, Origin, resized
 from adaagm_fast._model.workspace import Workspace, face_of, new_workspace
 from adaagm_fast._penalties.interface import Penalty
@@ -42,5 +43,5 @@ def open_subproblem(
     model = Model(data, shape, origin, rows.parameter, penalty, work.model.totals)
     sub = new_workspace(memory, model, settings, secant_pairs(shape, len(face) == 0))
     sub.scratch, sub.clock, sub.is_subproblem = work.scratch, work.clock, True
-    sub.sets.stays_whole = True
+    sub.gram, sub.sets.stays_whole = new_gram(memory), True
     return sub

@@ -171,9 +171,21 @@ def clear_gram(gram: Gram) -> None:
 
 
 @kernel
+def _holds(work: Workspace, recipe: Recipe, gram: Gram) -> bool:
+    """Whether it has a quadratic's sums of these columns already."""
+    is_sparse = _takes_pattern(work, recipe.index_map, False) and not recipe.is_dense
+    is_same = not gram.of_rows and is_sparse == (gram.pattern.size > 0)
+    for j in range(recipe.index_map.size if is_same and not is_sparse else 0):
+        is_same &= at(recipe.index_map, j) == at(gram.index_map, j)
+    return is_same
+
+
+@kernel
 def add_up(work: Workspace, recipe: Recipe, out: Gram) -> bool:
     """False if the deadline passes."""
     shape, memory, coupled = work.model.shape, out.memory, recipe.coupled
+    if work.plan.quadratic and out.all_rows and _holds(work, recipe, out):
+        return True
     clear_gram(out)
     copies = 1 if coupled else len(work.diagonal.scale)
     out.index_map = index_map = integer_zeros(shape.columns + 1, memory)

@@ -12,7 +12,7 @@ from adaagm_fast._kernels.columns import split_columns
 from adaagm_fast._losses.interface import NEAR
 from adaagm_fast._losses.registry import couples_outputs
 from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, analysis_cost
-from adaagm_fast._metrics.gram_matrix import factor_price
+from adaagm_fast._metrics.gram_matrix import factor_price, sparse_price
 from adaagm_fast._metrics.ranking import LEAST_SET, score_columns, set_size
 from adaagm_fast._metrics.row_space import row_space_price
 from adaagm_fast._model.metric import FACE, FACTOR, ROW_SPACE
@@ -46,6 +46,14 @@ def uses(p: Plan) -> float:
     return larger(1.0, p.solves / 2) if p.quadratic else 1.0
 
 
+@inlined
+def _price_rows(work: Workspace, price: Price, schur: int) -> Price:
+    """They cost nothing if a quadratic's sums of all the columns are at hand."""
+    gram, is_whole = work.gram, schur == work.model.shape.columns + 1 and work.plan.quadratic
+    is_held = is_whole and gram.all_rows and not gram.of_rows and gram.products.shape[1] == schur
+    return Price(price.fixed, 0.0 if is_held else price.row)
+
+
 @kernel
 def _offer_sample(work: Workspace, offer: Offer, schur: int, factor: float) -> None:
     """Draw `factor` times as many rows as a metric needs, unless all of them serve better."""
@@ -62,7 +70,8 @@ def _offer_sample(work: Workspace, offer: Offer, schur: int, factor: float) -> N
 def offer_factor(work: Workspace, schur: int) -> None:
     p, shape = work.plan, work.model.shape
     eliminated = shape.columns + 1 - schur
-    set_offer(p.general, FACTOR, factor_price(shape, schur, eliminated, False), shape.rows)
+    price = _price_rows(work, factor_price(shape, schur, eliminated, False), schur)
+    set_offer(p.general, FACTOR, price, shape.rows)
     if not eliminated:
         _offer_sample(work, p.general, schur, float(smaller(p.solves, PATH_SAMPLE)))
 
@@ -70,7 +79,9 @@ def offer_factor(work: Workspace, schur: int) -> None:
 @inlined
 def offer_row_space(work: Workspace) -> None:
     shape = work.model.shape
-    set_offer(work.plan.general, ROW_SPACE, row_space_price(shape), shape.rows)
+    set_offer(
+        work.plan.general, ROW_SPACE, row_space_price(shape), 0 if work.gram.of_rows else shape.rows
+    )
 
 
 @inlined
@@ -78,14 +89,15 @@ def make_general_offer(work: Workspace, has_ridge: bool) -> None:
     """Without a ridge, the row space can only serve a smooth problem."""
     p, shape = work.plan, work.model.shape
     p.analysis_cost, p.faces = math.inf, 1.0
+    if work.pattern.size and not p.minimum_norm:
+        return set_offer(p.general, FACTOR, sparse_price(shape, work.pattern), shape.rows)
     if shows_pattern(shape) and not p.minimum_norm:
         p.analysis_cost = analysis_cost(shape, float(shape.entries) ** 2 / shape.rows)
     is_wide = shape.rows < shape.columns and (has_ridge or not is_constrained(work))
     if is_wide and (shape.shows_entries or p.minimum_norm):
-        offer_row_space(work)
-    else:
-        p.unsplit = shows_pattern(shape) and shape.columns > _ALL_SCHUR
-        offer_factor(work, 1 if p.unsplit else shape.columns + 1)
+        return offer_row_space(work)
+    p.unsplit = shows_pattern(shape) and shape.columns > _ALL_SCHUR
+    return offer_factor(work, 1 if p.unsplit else shape.columns + 1)
 
 
 @glue
@@ -112,6 +124,7 @@ def price_face_model(work: Workspace, columns: int) -> None:
     p, shape, coupled = work.plan, work.model.shape, couples_outputs(work.model.shape.loss)
     price = factor_price(shape, columns + 1, 0, coupled)
     searches = shape.outputs if p.quadratic else 1
+    price = _price_rows(work, price, columns + 1)
     set_offer(p.face, FACE, Price(_SEARCH_FACTORS * searches * price.fixed, price.row), shape.rows)
     p.face.columns = columns
     if p.purpose == NEAR and cost_of(p.face) > _SEARCH_FACTORS * NEGLIGIBLE:

@@ -37,6 +37,7 @@ from adaagm_fast._metrics.offers import (
     is_cheap,
     make_general_offer,
     set_offer,
+    uses,
 )
 from adaagm_fast._metrics.ranking import violation_outside
 from adaagm_fast._model.metric import DAMPED, DIAGONAL, FACE, FACTOR, ROW_SPACE
@@ -135,11 +136,11 @@ def note_start(work: Workspace) -> None:
 
 
 @inlined
-def note_next_solve(work: Workspace) -> None:
-    """Before the run is renewed."""
+def note_next_solve(work: Workspace, solves: int) -> None:
+    """Before the run is renewed. `solves` counts this one and those that may follow."""
     p = work.plan
     p.spent_before += (progress(work.run).nfev - p.built_at) * p.step_cost
-    p.solves, p.reduced = p.solves - 1, True
+    p.solves, p.reduced = solves, True
 
 
 @inlined
@@ -153,7 +154,8 @@ def has_exact_gram(work: Workspace) -> bool:
 def keeps_gram(work: Workspace, kind: int) -> bool:
     """Whether a new metric of this kind can be built from the Gram matrix of the last."""
     if kind == ROW_SPACE:  # its products hold the penalty and the face, but not the curvature
-        return work.gram.of_rows and not (work.plan.quadratic or is_constrained(work))
+        is_same = work.plan.kind == DIAGONAL or not work.plan.quadratic
+        return work.gram.of_rows and is_same and not is_constrained(work)
     return kind == FACTOR == work.plan.kind and has_exact_gram(work)
 
 
@@ -243,8 +245,8 @@ def _after_diagonal(work: Workspace) -> int:
         return FACE
     if promising and is_trifle and steps <= EPOCH_STEPS:
         return offer.kind
-    if steps == 0 and p.quadratic and may_analyse(work, _FEW_PASSES * p.step_cost):
-        p.worth = EXACT_PASSES * p.step_cost  # with many outputs, counting costs only a few steps
+    if steps == 0 and p.quadratic and may_analyse(work, _FEW_PASSES * uses(p) * p.step_cost):
+        p.worth = EXACT_PASSES * uses(p) * p.step_cost  # as with many outputs, or many solves
         return FACTOR if p.unsplit else ANALYSIS
     if since < EPOCH_STEPS or epoch(run).backtracks:
         return KEEP
@@ -294,7 +296,7 @@ def _after_factor(work: Workspace) -> int:
         return ROW_SPACE
     if p.quadratic and (p.kind == FACE or fits_face(work)):
         cost = offer.fixed + shape.rows * offer.row
-        if is_exact or done < cost / 2 or ahead < cost:
+        if is_exact or done + p.spent_before < cost / 2 or ahead * uses(p) < cost:
             return KEEP
         offer.rows = shape.rows
         return offer.kind

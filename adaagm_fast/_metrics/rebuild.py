@@ -193,8 +193,8 @@ def rebuild(work: Workspace, kind: int) -> None:
 def refactor(work: Workspace) -> None:
     """The newest factor, for a new penalty."""
     kind = work.plan.kind
-    if kind == ROW_SPACE:
-        work.gram.of_rows = not is_constrained(work) and rescales_rows(work)
+    if work.gram.of_rows:
+        work.gram.of_rows = work.gram.all_rows = not is_constrained(work) and rescales_rows(work)
     if kind == ROW_SPACE and not (work.gram.of_rows and work.plan.quadratic):
         return rebuild(work, kind)
     if kind != DIAGONAL:

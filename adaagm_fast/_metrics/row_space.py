@@ -284,7 +284,7 @@ def factor_rows(work: Workspace, point: Point, metric: Metric) -> None:
             is_sound &= metric.lower[c, i, i] ** 2 > _WEAK_PIVOT * diagonal[i]
         if not is_sound:
             work.plan.is_rank_deficient |= is_bold
-            metric.gram.of_rows = False
+            metric.gram.of_rows = metric.gram.all_rows = False
             return
     metric.kind = ROW_SPACE
     metric.refinements = int(math.log(largest) / math.log(_CANCELLED)) if is_bold else 0

@@ -141,7 +141,7 @@ def _pattern(
         return heights[:0]
     later = int(neighbours.start[nodes]) // 2 + nodes + (shape.columns if intercept else 0)
     below = int(g.factor[BELOW])
-    packed = blank_pattern(nodes, supernodes, below, later, shape.entries, work.memory)
+    packed = blank_pattern(nodes, supernodes, below, later, shape.entries, work.lasting)
     p = unpack(packed)
     copy_indices(numbers[0], p.order)
     copy_indices(numbers[1], p.position)
@@ -180,11 +180,11 @@ def analyse(work: Workspace, worth: float) -> None:
     if g.counts[LEFT]:
         p.analysis_cost = math.inf if _is_too_large(g, limits) else retry
         return
-    mark, packed = mark_of(work.memory), _pattern(work, g, neighbours, rows, limits.stored)
+    mark, packed = mark_of(work.lasting), _pattern(work, g, neighbours, rows, limits.stored)
     if packed.size:
         packed[MICROSECONDS] = _microseconds(shape, pairs, g.factor)
     if packed.size and sparse_price(shape, packed).fixed < rival:
         work.pattern = packed
         set_offer(p.general, FACTOR, sparse_price(shape, packed), shape.rows)
     else:
-        release(work.memory, mark)
+        release(work.lasting, mark)

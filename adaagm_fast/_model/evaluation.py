@@ -54,6 +54,13 @@ def _expand_at(work: Workspace, x: Array, gradient: Array) -> None:
     e.is_set = True
 
 
+@kernel
+def expand_at_null(work: Workspace) -> None:
+    _expand_at(work, work.null.x, work.null.gradient)
+    for k in range(work.model.shape.outputs):
+        work.expansion.values[k] = work.null.totals[k, VALUE]
+
+
 @inlined
 def expand_at_best(work: Workspace) -> None:
     """If the best point is from a pass, and the Gram matrix is to stand in for further ones."""

@@ -83,6 +83,12 @@ class Request(NamedTuple):
     began: float  # the first solve's clock, which also counts the checks of the arguments
     next_look: float  # for Ctrl-C; infinite where that must wait
     watcher: int  # 0, or the address of the Python object that is shown every iterate
+    shelf: Array  # that keeps the work on this matrix between calls; or empty
+
+
+@inlined
+def l2_of(request: Request, i: int) -> Array:
+    return request.l2[i if len(request.l2) > 1 else 0]
 
 
 @inlined

@@ -29,7 +29,7 @@ from adaagm_fast._method.faces import BEST, NEWEST
 from adaagm_fast._method.optimality import Norm
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._method.state import Run, new_run, points
-from adaagm_fast._model.metric import Diagonal, FaceModel, Gram, Metric, new_gram, new_metric
+from adaagm_fast._model.metric import Diagonal, FaceModel, Gram, Metric, new_metric
 from adaagm_fast._model.model import Model, Shape
 from adaagm_fast._penalties.penalty import is_smooth
 
@@ -128,6 +128,7 @@ class Proof(Struct):
     allowed_fall: float  # all the allowed gaps
     awaits_evidence: bool  # there is no proof, and the run goes on while its value falls
     is_borrowed: bool  # the epochs are in its factor until the next check
+    existence: int  # what is known of a minimiser's
     final: bool  # the run's status stands
     # The check in hand. The first three have an entry for each problem.
     gaps: Vector  # infinite where nothing is known
@@ -191,6 +192,7 @@ class Sets(Struct):
 
 class Workspace(Struct):
     memory: Pointer[Region]  # for what lasts as long as the workspace
+    lasting: Pointer[Region]  # for the pattern, which may outlast it
     scratch: Pointer[Region]  # the driver releases it after each piece of work
     clock: Clock
     settings: Settings
@@ -274,7 +276,7 @@ def _new_diagonal(curvatures: int, size: int, memory: Region) -> Diagonal:
 
 @kernel
 def new_workspace(memory: Region, model: Model, settings: Settings, pairs: int) -> Workspace:
-    """Its scratch and its clock are yet to be set."""
+    """Its scratch, its clock and its Gram matrix are yet to be set."""
     work, outputs, size = new(Workspace, memory), model.shape.outputs, model.shape.size
     work.memory, work.model, work.settings = memory, model, settings
     work.run = new_run(outputs * size, settings, pairs, memory)
@@ -290,5 +292,5 @@ def new_workspace(memory: Region, model: Model, settings: Settings, pairs: int) 
         work.diagonal = diagonal
     else:
         work.diagonal = _new_diagonal(curvatures, size, memory)
-    work.metric, work.factor, work.gram = work.plain, new_metric(memory), new_gram(memory)
+    work.metric, work.factor, work.lasting = work.plain, new_metric(memory), memory
     return work

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import importlib.util
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -17,7 +18,17 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from adaagm_fast import Csr, Objective, Stepper, glm, huber, least_squares, logistic, minimize
+from adaagm_fast import (
+    Csr,
+    Objective,
+    Stepper,
+    fit_many,
+    glm,
+    huber,
+    least_squares,
+    logistic,
+    minimize,
+)
 from adaagm_fast._compile.loader import jit_enabled
 from adaagm_fast._sources.products import FEW_COLUMNS
 
@@ -83,8 +94,15 @@ def _constrained(A: Any, loss: str, y: Any) -> None:
 def _plain() -> None:
     least_squares(_A, _B)
     huber(_A, _B, delta=1.0)
-    logistic(_A, _A[:, 0] > 0)  # separated
     glm(_A, np.abs(_B), "tweedie", power=1.5)
+
+
+def _many() -> None:
+    fit_many(_A, [_B, _B], "least_squares", parallel=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        logistic(_A, _A[:, 0] > 0)  # separated
+        fit_many(_A, [_B * np.nan], "least_squares")
 
 
 def _bowl(x: Any) -> tuple[float, Any]:
@@ -115,6 +133,11 @@ def _terms_in_compiled_code(A: Any, b: Any, several: Any, weights: Any) -> Any:
     return huber(A, several).x, least_squares(A, b, x0=start if b[0] > 0 else None).x
 
 
+def _objective_in_compiled_code(given: Any, A: Any, b: Any, several: Any) -> Any:
+    own = Objective(A, b, "least_squares", lower=None, upper=None)
+    return own, own.solve(y=several).x, given.solve().x
+
+
 def _stepper_in_compiled_code(x0: Any) -> Any:
     stepper = Stepper(x0)
     while not stepper.done:
@@ -134,6 +157,8 @@ def _compiled_callers(matrices: list[Any]) -> Iterator[Callable[[], object]]:
     for A in *matrices, _A[::2, ::2], _A.astype(int), _unsorted_csr(int, np.int16):
         yield partial(run, _linear_in_compiled_code, A, _B[: A.shape[0]])
     yield partial(run, _terms_in_compiled_code, _A, _B, np.c_[_B, _B], np.abs(_B))
+    objective = Objective(_A, _B, "least_squares")
+    yield partial(run, _objective_in_compiled_code, objective, _A, _B, np.c_[_B, _B])
     yield partial(run, _stepper_in_compiled_code, _B)
 
 
@@ -145,5 +170,6 @@ def samples() -> Iterator[Callable[[], object]]:
     for A in matrices:
         yield partial(_linear, A, "least_squares", _B)
     yield _plain
+    yield _many
     yield _own_function
     yield from _compiled_callers(matrices)

@@ -160,6 +160,7 @@ class MemorySource(Source):
     def __init__(self, A: Any, y: Any, loss: Any, terms: Terms, name: str) -> None:
         self.given = None, None, loss, terms
         code, matrix, terms = loss_code(loss), as_matrix(A), convert(terms)
+        self.matrix = matrix
         found, target = read_target(matrix, y, code, terms, name)
         check_some_weight(terms.sample_weight.values)
         self.classes, address = None, 0

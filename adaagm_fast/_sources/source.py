@@ -10,6 +10,7 @@ import abc
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from adaagm_fast._linear.null_model import OVERFLOW, UNDERFLOW
@@ -18,6 +19,8 @@ from adaagm_fast._model.model import Model, Shape
 from adaagm_fast._model.problem import Problem
 from adaagm_fast._sources.remote import Remote, remote_problem
 from adaagm_fast._validation.arguments import Terms
+
+NO_SHELF = np.empty(0, np.int64)
 
 
 class Source(abc.ABC):
@@ -29,6 +32,7 @@ class Source(abc.ABC):
     is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
     parameter: float  # of the loss
     given: tuple[Any, Any, Any, Terms]  # as the caller gave them
+    shelf: NDArray[Any] = NO_SHELF  # for the work on its matrix, if an `Objective` keeps that
     column_names: Sequence[Any] | None = None
 
     def open(self) -> tuple[Problem, object]:

@@ -26,7 +26,7 @@ from adaagm_fast._method.parameters import (
 )
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats, read_only
 
-ABSENT = -1  # the dimension of None
+ABSENT, UNCHANGED = -1, -2  # the dimensions of None, and of a term that stays an objective's own
 _PLAIN = {type(None), bool, int, float}
 _NO_VALUES = read_only(np.empty(0))
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numba import TypingError, types
@@ -13,10 +14,11 @@ from adaagm_fast._compile.interpreter import compiled_as
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.regions import Region
 from adaagm_fast._compile.simd import Array, as_rows, put
-from adaagm_fast._compile.views import ByType, field_by_field, frozen, present, span
+from adaagm_fast._compile.structs import FrozenVector, numba_type
+from adaagm_fast._compile.views import ByType, field_by_field, frozen, present, replaced, span
 from adaagm_fast._method.parameters import DEFAULT_CONSTANTS, Constants
 from adaagm_fast._validation import arguments
-from adaagm_fast._validation.arguments import ABSENT, KINDS, InitialPoint, Numbers
+from adaagm_fast._validation.arguments import ABSENT, KINDS, UNCHANGED, InitialPoint, Numbers
 
 REAL = types.Float | types.Integer | types.Boolean
 _DEFAULT_CONSTANTS = tuple(DEFAULT_CONSTANTS)
@@ -25,6 +27,21 @@ _DEFAULT_CONSTANTS = tuple(DEFAULT_CONSTANTS)
 @kernel
 def _from_none(value: None, memory: Region) -> Numbers:
     return Numbers(span(empty(0, memory), 0), ABSENT, 0, 0, None, None)
+
+
+@kernel
+def _from_nothing(value: tuple[()], memory: Region) -> Numbers:
+    return replaced(_from_none(None, memory), ndim=UNCHANGED)
+
+
+@kernel
+def _no_lower(value: None, memory: Region) -> Numbers:
+    return _from_number(-math.inf, memory)
+
+
+@kernel
+def _no_upper(value: None, memory: Region) -> Numbers:
+    return _from_number(math.inf, memory)
 
 
 @kernel
@@ -56,6 +73,8 @@ def _from_array(array: Array, memory: Region) -> Numbers:
 def _numbers_reader(kind: Any) -> Any:
     if isinstance(kind, types.Optional):
         return _from_optional
+    if isinstance(kind, types.BaseTuple):
+        return _from_nothing
     if is_array(kind, 1, 2):
         return _in_place if (kind.dtype, kind.layout) == (types.float64, "C") else _from_array
     return _from_none if kind == types.none else _from_number
@@ -138,16 +157,33 @@ def check_types(given: dict[str, Any]) -> None:
     if given.get("callback", types.none) != types.none:
         raise TypingError("callback is not available inside @njit; use a Stepper to watch a run")
     for name in given.keys() & _FIELDS:
-        check_type(name, given[name], *_FIELDS[name][1:])
+        if not (name in ("lower", "upper") and given[name] == types.none):
+            check_type(name, given[name], *_FIELDS[name][1:])
 
 
 def _conversion(name: str, kind: Any) -> Any:
-    to = _FIELDS[name][0]
+    to, no_bound = _FIELDS[name][0], {"lower": _no_lower, "upper": _no_upper}
+    if name in no_bound and kind == types.none:
+        return no_bound[name]
     return to if isinstance(to, types.Type) else to(kind)
 
 
 # (record, memory): `convert` for compiled callers. Arrays are read in place where they can be.
 converted = field_by_field(_conversion)
+
+
+def _converted_type(record: Any) -> Any:
+    kinds = (_FIELDS[name][0] for name in record._fields)
+    return types.NamedTuple([k if isinstance(k, types.Type) else _NUMBERS for k in kinds], record)
+
+
+_NUMBERS = types.NamedTuple(
+    (numba_type(FrozenVector), *[types.intp] * 3, *[types.none] * 2), Numbers
+)
+# For annotations: what the conversions give.
+CompiledNumbers = Annotated[Any, _NUMBERS]
+CompiledTerms = Annotated[Any, _converted_type(arguments.Terms)]
+CompiledLimits = Annotated[Any, _converted_type(arguments.Limits)]
 
 
 @kernel

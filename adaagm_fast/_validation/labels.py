@@ -24,37 +24,37 @@ _MANY_CLASSES = 50
 _BINOMIAL = 'glm(A, y, "binomial")'
 
 
-def encode(labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def encode(labels: NDArray[Any], name: str = "y") -> tuple[NDArray[Any], NDArray[Any]]:
     """The different labels in order, and each row's place among them."""
     labels = labels.reshape(-1)
     kind = labels.dtype.kind
     if kind in "cV":
-        as_floats("y", labels)  # raises, with the cause
+        as_floats(name, labels)  # raises, with the cause
     if kind in "mM" and (gaps := np.isnat(labels)).any():
-        raise missing_error("y", f"y[{gaps.argmax()}]", "NaT")
+        raise missing_error(name, f"{name}[{gaps.argmax()}]", "NaT")
     if kind in "OT":
-        labels = _sortable(labels.astype(object, copy=False))
+        labels = _sortable(name, labels.astype(object, copy=False))
     found, codes = _encode_two(labels) or np.unique(labels, return_inverse=True)
     if found.dtype.kind == "f" and not math.isfinite(float(found[0]) * 0 + float(found[-1])):
-        as_numbers("y", labels)  # raises, with the place
+        as_numbers(name, labels)  # raises, with the place
     return found, codes
 
 
-def _sortable(labels: NDArray[Any]) -> NDArray[Any]:
+def _sortable(name: str, labels: NDArray[Any]) -> NDArray[Any]:
     """Python objects that are all present and can be sorted. Numbers become a numeric array."""
     kinds = set(map(type, labels))
     if all(issubclass(kind, str) for kind in kinds):
         return labels
     for k, label in enumerate(labels):
         if is_missing(label):
-            raise missing_error("y", f"y[{k}]", label)
+            raise missing_error(name, f"{name}[{k}]", label)
     for k, label in enumerate(labels):
         try:
             bool(label < labels[0])
         except (TypeError, ValueError):
             raise ValueError(
-                f"y has labels that cannot be sorted: y[0] is {labels[0]!r:.40} and y[{k}] is "
-                f"{label!r:.40}; use only numbers or only text"
+                f"{name} has labels that cannot be sorted: {name}[0] is {labels[0]!r:.40} and "
+                f"{name}[{k}] is {label!r:.40}; use only numbers or only text"
             ) from None
     are_numbers = all(issubclass(kind, numbers.Real | np.bool_) for kind in kinds)
     return np.array(labels.tolist()) if are_numbers else labels

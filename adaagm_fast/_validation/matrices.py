@@ -26,6 +26,8 @@ _SEARCH_CHUNK = 1 << 20  # entries: a search for NaN needs about a megabyte
 def as_matrix(A: Any) -> Matrix:
     """Check all but the values' finiteness, and copy only what the kernels cannot read in place."""
     if type(A) is not np.ndarray:
+        if isinstance(A, RowMajor | ColumnMajor | Sparse):  # it has been here before
+            return A
         if isinstance(A, Csr):
             return _sparse(A, "csr")
         if scipy.sparse.issparse(A):

@@ -141,7 +141,7 @@ def loss_parameter(loss: int, terms: Terms) -> float:
 
 
 @inlined
-def _check_parameter(loss: int, terms: Terms) -> None:
+def check_parameter(loss: int, terms: Terms) -> None:
     if not takes_delta(loss) and terms.delta is not None:
         reject("delta is the threshold of the Huber loss, and suits no other")
     _check_positive("delta", given_or(terms.delta, 1.0))
@@ -258,7 +258,7 @@ def binds(limits: Limits) -> bool:
 @inlined
 def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: int) -> None:
     """The rules that hold for every block of rows by itself."""
-    _check_parameter(loss, terms)
+    check_parameter(loss, terms)
     _check_target(loss, target, loss_parameter(loss, terms), rows)
     if terms.sample_weight.ndim != ABSENT:
         _check_each(terms.sample_weight, rows, "rows of A")

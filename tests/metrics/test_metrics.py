@@ -19,8 +19,9 @@ from adaagm_fast._compile.vectors import copy
 from adaagm_fast._linear.start import begin, load_penalty, open_workspace, prepare
 from adaagm_fast._metrics.inverse import apply_metric
 from adaagm_fast._metrics.rebuild import rebuild
-from adaagm_fast._model.metric import DIAGONAL, FACTOR, FLAWLESS, ROW_SPACE
+from adaagm_fast._model.metric import DIAGONAL, FACTOR, FLAWLESS, ROW_SPACE, new_gram
 from adaagm_fast._sources.dispatch import open_source
+from adaagm_fast._sources.source import NO_SHELF
 from adaagm_fast._validation.arguments import Limits, Options, Terms, convert
 from adaagm_fast._validation.rules import as_options
 
@@ -32,7 +33,7 @@ def _build(memory, problem, request, choice, outs) -> tuple[int, int, int, int]:
     (kind, rows, exact), (inverse, shift, null, weak) = choice, outs
     clock = empty(2, memory)
     clock[DEADLINE] = clock[NEXT_LOOK] = math.inf
-    work = open_workspace(memory, problem, request, clock)
+    work = open_workspace(memory, problem, request, new_gram(memory), clock)
     load_penalty(work, request, 0)
     prepare(work)
     begin(work, request.x0, request.x0_intercepts, 1)
@@ -71,7 +72,7 @@ def built(A, kind, fit_intercept, rows=None, exact=False, held=0):
     limits = convert(Limits(0.0, x0 - room, x0 + room))
     options = as_options(Options(x0, max_iter=0))
     penalties = source.l2[None], limits.l1.values[None]
-    request = new_request(*penalties, limits, not held, options, (0.0, math.inf), 0)
+    request = new_request(*penalties, limits, not held, options, (0.0, math.inf, 0, NO_SHELF))
 
     size = A.shape[1] + fit_intercept
     inverse = np.eye(size, source.shape.size)

@@ -1,3 +1,3 @@
 """The public functions as @njit code calls them. Importing this registers them with Numba."""
 
-from adaagm_fast._api.compiled import minimize, solvers, stepper  # noqa: F401
+from adaagm_fast._api.compiled import minimize, objective, solvers, stepper  # noqa: F401

@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 from numba import TypingError, types
-from numba.extending import overload
+from numba.extending import overload, overload_method
 
 from adaagm_fast._api.result import ConvergenceWarning
 from adaagm_fast._compile.interpreter import in_python
@@ -47,18 +47,24 @@ def _with_signature(public: Any, body: Callable[..., Any]) -> Any:
     return function
 
 
-def implements(public: Any, **jit_options: bool) -> Callable[[Function], Function]:
-    """Overload `public`. The decorated function gets the types by name, and returns the body.
+def implements(
+    public: Any, owner: type | None = None, **jit_options: bool
+) -> Callable[[Function], Function]:
+    """Overload `public`, or the method like it of the Numba type `owner`.
 
-    The body takes the arguments that belong to no record, then `terms` if it likes, `limits`
-    and `options`.
+    The decorated function gets the types by name, and returns the body. The body takes the
+    arguments that belong to no record, then `terms` if it likes, `limits` and `options`.
     """
+    strict = inspect.signature(public)
+    plain = [p.replace(kind=p.POSITIONAL_OR_KEYWORD) for p in strict.parameters.values()]
+    target = (overload_method, owner, public.__name__) if owner else (overload, public)
 
     def register(choose: Function) -> Function:
-        @overload(public, jit_options=OPTIONS | jit_options, strict=False)
         def typer(*args: Any, **keywords: Any) -> Any:
-            try:  # a name that got lost must not leave its value to another parameter
-                bound = inspect.signature(public).bind(*args, **keywords).arguments
+            # Numba itself passes all arguments by position. From anyone else, a name has been lost.
+            signature = inspect.Signature(plain) if len(args) == len(plain) else strict
+            try:
+                bound = signature.bind(*args, **keywords).arguments
             except TypeError as error:
                 raise TypingError(f"{public.__name__}: {error}") from None
             given = {name: kind for name, kind in bound.items() if _is_given(kind)}
@@ -66,13 +72,17 @@ def implements(public: Any, **jit_options: bool) -> Callable[[Function], Functio
             check_types(given)
             return _with_signature(public, body)
 
+        if owner:
+            vars(typer)["__signature__"] = inspect.Signature(plain)
+        target[0](*target[1:], jit_options=OPTIONS | jit_options, strict=False)(typer)
         return choose
 
     return register
 
 
 def _is_given(kind: Any) -> bool:
-    return isinstance(kind, types.Type) and not isinstance(kind, types.Omitted)
+    is_default = isinstance(kind, types.Omitted) or kind == types.Tuple(())
+    return isinstance(kind, types.Type) and not is_default
 
 
 class _ExplainedError(ValueError):

@@ -12,6 +12,7 @@ from numba import TypingError, types
 
 from adaagm_fast._api.attempt import UNKNOWN, Arguments, attempt
 from adaagm_fast._api.compiled.overloads import implements, report
+from adaagm_fast._api.compiled.solutions import bad_input, matrix_fields, vector_fields
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.result import Solution
 from adaagm_fast._api.solvers import glm, huber, least_squares, logistic
@@ -19,21 +20,28 @@ from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.interpreter import succeeds
 from adaagm_fast._compile.jit import allocating_kernel, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, part_of
 from adaagm_fast._compile.structs import Vector
 from adaagm_fast._compile.views import borrowed
 from adaagm_fast._kernels.any_matrix import erase
-from adaagm_fast._linear.answers import FUN, NFEV, NIT, OPTIMALITY, STATUS, answer_in, answer_size
-from adaagm_fast._losses.registry import HUBER, LOSSES, is_regression
-from adaagm_fast._method.status import BAD_INPUT, CONVERGED
-from adaagm_fast._sources.memory import FAMILIES, LOSS_CODES, MemorySource, check_family
+from adaagm_fast._linear.answers import answer_size
+from adaagm_fast._losses.registry import LOSSES, is_family, is_regression
+from adaagm_fast._sources.memory import LOSS_CODES, MemorySource, check_family
+from adaagm_fast._sources.source import Source
 from adaagm_fast._validation import rules
 from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.compiled_arguments import ARRAYS, check_type, is_array
 from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix, size_of
 from adaagm_fast._validation.limits import check_size
 
-_FAMILY_CODES = tuple(LOSS_CODES[name] for name in FAMILIES)
+_NAMES, _CODES = tuple(LOSS_CODES), tuple(LOSS_CODES.values())
+
+
+def check_two_classes(source: Source) -> None:
+    if source.classes is not None and source.is_matrix:
+        raise ValueError(
+            f"y has {len(source.classes)} classes, but inside @njit logistic takes two, as "
+            "the type of its result is fixed; call it from Python for the multinomial model"
+        )
 
 
 class Call(NamedTuple):
@@ -58,11 +66,7 @@ class Call(NamedTuple):
             check_family(self.family)
         name, terms = "b" if is_regression(self.loss) else "y", self.terms._replace(parallel=False)
         source = MemorySource(self.A, self.target, LOSSES[self.loss].name, terms, name)
-        if source.classes is not None and source.is_matrix:
-            raise ValueError(
-                f"y has {len(source.classes)} classes, but inside @njit logistic takes two, as "
-                "the type of its result is fixed; call it from Python for the multinomial model"
-            )
+        check_two_classes(source)
         rules.as_limits(self.limits, source.shape.columns)
         solve(source, options._replace(max_iter=0), 0.0)  # the entries of A are judged by a pass
 
@@ -72,7 +76,7 @@ def _check_width(columns: int) -> None:
     check_size(1, columns)
 
 
-_is_sound_width = succeeds(_check_width)
+is_sound_width = succeeds(_check_width)
 
 
 @inlined
@@ -80,7 +84,7 @@ def _sizes(call: Call) -> tuple[int, int]:
     """The columns, or 0 if no matrix may have so many, and the outputs."""
     columns, target = size_of(call.A)[1], call.target
     is_matrix = target.ndim == 2 and call.loss != UNKNOWN and is_regression(call.loss)
-    return columns if _is_sound_width(columns) else 0, target.shape[-1] if is_matrix else 1
+    return columns if is_sound_width(columns) else 0, target.shape[-1] if is_matrix else 1
 
 
 @allocating_kernel
@@ -94,30 +98,12 @@ def _attempt(call: Call, columns: int, outputs: int) -> Vector:
 
 
 @allocating_kernel
-def _bad_input(columns: int, outputs: int) -> Vector:
-    """NaN in the usual shapes, so that code which stores the result goes on."""
-    row = empty(answer_size(columns, outputs))
-    for j in range(row.size):
-        row[j] = math.nan
-    outcome = answer_in(row, columns, outputs).outcome
-    outcome[STATUS], outcome[NIT], outcome[NFEV] = BAD_INPUT, 0.0, 0.0
-    return row
-
-
-@allocating_kernel
 def _answer(call: Call, columns: int, outputs: int) -> Vector:
     row = _attempt(call, columns, outputs)
     if row.size:
         return row
     report(call)
-    return _bad_input(columns, outputs)
-
-
-@inlined
-def _solution(x: Array, intercept: Any, delta: Any, outcome: Array) -> Any:
-    status, nit, nfev = int(outcome[STATUS]), int(outcome[NIT]), int(outcome[NFEV])
-    fun, optimality, success = outcome[FUN], outcome[OPTIMALITY], status == CONVERGED
-    return Solution(x, intercept, fun, optimality, success, status, nit, nfev, delta)
+    return bad_input(columns, outputs)
 
 
 # These two are annotated Any, lest their result be given the type of a Solution passed as x0.
@@ -125,21 +111,13 @@ def _solution(x: Array, intercept: Any, delta: Any, outcome: Array) -> Any:
 def _solve_matrix(call: Call) -> Any:
     """With a column of `x`, an intercept and a threshold for each output."""
     columns, outputs = _sizes(call)
-    x, intercepts, thresholds, outcome, _ = answer_in(
-        _answer(call, columns, outputs), columns, outputs
-    )
-    for k in range(0 if call.loss == HUBER else outputs):
-        thresholds[k] = math.nan
-    return _solution(x.reshape(columns, outputs), intercepts, thresholds, outcome)
+    return Solution(*matrix_fields(_answer(call, columns, outputs), call.loss, columns, outputs))
 
 
 @allocating_kernel
 def _solve_vector(call: Call) -> Any:
     columns = _sizes(call)[0]
-    row = _answer(call, columns, 1)
-    answer = answer_in(part_of(row, 0, row.size), columns, 1)
-    delta = answer.thresholds[0] if call.loss == HUBER else math.nan
-    return _solution(row[:columns], answer.intercepts[0], delta, answer.outcome)
+    return Solution(*vector_fields(_answer(call, columns, 1), call.loss, columns))
 
 
 def _register(solver: Any) -> None:
@@ -161,11 +139,16 @@ for _solver in least_squares, logistic, huber:
 
 
 @allocating_kernel
-def _family_code(family: str) -> int:
-    for k in range(len(FAMILIES)):
-        if family == FAMILIES[k]:
-            return _FAMILY_CODES[k]
+def named_loss(name: str) -> int:
+    for k in range(len(_NAMES)):
+        if name == _NAMES[k]:
+            return _CODES[k]
     return UNKNOWN
+
+
+@inlined
+def _as_family(code: int) -> int:
+    return code if code != UNKNOWN and is_family(code) else UNKNOWN
 
 
 @implements(glm, _nrt=False)
@@ -175,5 +158,5 @@ def _choose_glm(given: dict[str, Any]) -> Any:
     if types.unliteral(given["family"]) != types.unicode_type:
         raise TypingError(f"family must be text, not {given['family']}")
     return lambda A, y, family, terms, limits, options: _solve_vector(
-        borrowed(Call(_family_code(family), A, y, terms, limits, options, family))
+        borrowed(Call(_as_family(named_loss(family)), A, y, terms, limits, options, family))
     )
