@@ -19,7 +19,8 @@ SIGNATURES = {
     adaagm_fast.glm: ("A y family", f"power {TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.minimize: ("fun x0 args", f"jac lower upper {OPTIONS} {WATCHERS}"),
     Objective: ("A y loss", f"delta power {TERMS}"),
-    Objective.solve: ("self", "x0"),
+    Objective.solve: ("self", "y offset sample_weight l1 l2 lower upper x0"),
+    adaagm_fast.fit_many: ("A y loss groups", f"delta power {TERMS} x0"),
     Objective.path: ("self l2_values", "l1_values x0"),
     Parameters: ("gamma beta t0 m omega delta", ""),
     Parameters.preset: ("name", "m"),
@@ -36,7 +37,7 @@ def public(names):
 def test_the_names():
     names = {"least_squares", "logistic", "huber", "minimize", "Objective", "Stepper", "Csr"}
     names |= {"Parameters", "Status", "ConvergenceWarning", "scipy_method", "plot_convergence"}
-    names |= {"glm"}
+    names |= {"glm", "fit_many"}
     assert set(adaagm_fast.__all__) == names
     assert public(dir(adaagm_fast)) - {"sklearn"} == names
     assert public(module.name for module in pkgutil.iter_modules(adaagm_fast.__path__)) == {

@@ -1,5 +1,7 @@
 """What a result says about its proof, and about a missing minimiser."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,11 +20,10 @@ A = np.random.default_rng(0).normal(size=(40, 3))
 def overwrite(monkeypatch):
     """Set what the driver found, to reach every message."""
 
-    def set_answers(gap, separating=0.0):
+    def set_answers(gap):
         def drive(problem, request, answers, real=linear._drive):
             fault = real(problem, request, answers)
-            answer = answer_in(answers[0], problem.shape.columns, 1)
-            answer.outcome[GAP], answer.direction[:] = gap, separating
+            answer_in(answers[0], problem.shape.columns, 1).outcome[GAP] = gap
             return fault
 
         monkeypatch.setattr(linear, "_drive", drive)
@@ -30,7 +31,7 @@ def overwrite(monkeypatch):
     return set_answers
 
 
-@pytest.mark.parametrize(("gap", "words"), [(1e-12, "proves"), (np.inf, "Any l2 > 0 brings one")])
+@pytest.mark.parametrize(("gap", "words"), [(1e-12, "proves"), (np.inf, "is not proved")])
 def test_a_success_says_whether_it_is_proved(overwrite, gap, words):
     overwrite(gap)
     result = least_squares(A, A[:, 0] ** 2, max_iter=99)
@@ -41,15 +42,17 @@ def test_a_success_says_whether_it_is_proved(overwrite, gap, words):
 def test_nothing_is_promised_for_a_users_own_function(overwrite):
     overwrite(np.inf)
     result = Objective(A, A[:, 0] ** 2, njit(lambda z, y: ((z - y) ** 2 / 2, z - y))).solve()
-    assert result.message.endswith("Nothing was proved about the distance from the minimum.")
+    assert "is not proved" in result.message
     assert minimize(lambda x: (x @ x, 2 * x), [1.0]).gap == np.inf
 
 
-@pytest.mark.parametrize("fit", [logistic, LogisticRegression(C=np.inf).fit])
-def test_separation_names_a_frames_columns(overwrite, fit):
-    overwrite(np.inf, [0.0, 2.0, 0.0, -1.0])
+@pytest.mark.parametrize(
+    "fit", [partial(logistic, fit_intercept=True), LogisticRegression(C=np.inf).fit]
+)
+def test_separation_names_a_frames_columns(fit):
+    frame = pd.DataFrame({"size": A[:, 0], "age": 1.0 + (np.arange(40) < 3), "cost": A[:, 2]})
     with pytest.warns(ConvergenceWarning, match="separation.*uses column 'age' and the intercept"):
-        fit(pd.DataFrame(A, columns=["size", "age", "cost"]), A[:, 1] > 0)
+        fit(frame, (A[:, 1] > 0) | (frame["age"] > 1))
 
 
 def test_many_columns_are_counted():

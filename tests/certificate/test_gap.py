@@ -91,7 +91,7 @@ def test_without_an_affordable_proof_the_message_says_so():
     parts = rng.normal(size=400_000), rng.integers(12_000, size=400_000), np.arange(0, 400_001, 8)
     A, b = sp.csr_array(parts, (50_000, 12_000)), rng.normal(size=50_000)
     result = least_squares(A, b)
-    assert result.success and result.gap == np.inf and "l2 > 0" in result.message
+    assert result.success and result.gap == np.inf and "not proved" in result.message
     assert least_squares(A, b, l2=1e-3).gap < 1e-6 * result.fun
 
 

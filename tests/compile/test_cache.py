@@ -325,6 +325,13 @@ def test_nowhere_to_write(project):
     assert not list(project.rglob("*.nbc"))
 
 
+def test_a_user_without_a_home_gets_no_folder_named_tilde(project):
+    (project / "adaagm_fast" / "__pycache__").touch()
+    homeless = "import os; os.path.expanduser = str; del os.environ['XDG_CACHE_HOME']\n"
+    assert run(project, "user.glue(1.0)", homeless) == (11, True)
+    assert not (project / "~").exists()
+
+
 def test_a_failure_while_binding_reaches_python(project):
     script = """
 import numba, pytest, user

@@ -6,6 +6,7 @@ import scipy.sparse
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from optimum import FIXED, FORMATS, LOSSES, newton_gap, sample, solve
+from statsmodels.regression.tests.results.results_regression import Longley
 
 from adaagm_fast import ConvergenceWarning, Objective, Status, huber, least_squares, logistic
 
@@ -111,7 +112,7 @@ def robust_fit(A, b):
 def test_stackloss(convert):
     data = sm.datasets.stackloss.load_pandas()
     result = huber(convert(data.exog.to_numpy()), data.endog, fit_intercept=True)
-    assert_allclose(coefficients(result), [-41.0265, 0.8294, 0.9261, -0.1278], atol=5e-5)
+    assert_allclose(coefficients(result), robust_fit(data.exog, data.endog).params, atol=5e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -218,9 +219,7 @@ def certified(name):
     """Regressions of NIST's Statistical Reference Datasets, with their coefficients."""
     if name == "Longley":
         data = sm.datasets.longley.load_pandas()
-        known = [-3482258.63459582, 15.0618722713733, -0.0358191792925910, -2.02022980381683]
-        known += [-1.03322686717359, -0.0511041056535807, 1829.15146461355]
-        return data.exog.to_numpy(), data.endog.to_numpy(), np.array(known)
+        return data.exog.to_numpy(), data.endog.to_numpy(), np.roll(Longley().params, 1)
     powers = np.arange(21.0)[:, None] ** np.arange(6)
     known = np.ones(6) if name == "Wampler1" else 0.1 ** np.arange(6)
     return powers[:, 1:], powers @ known, known
