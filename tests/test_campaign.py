@@ -9,15 +9,15 @@ from campaign.judge import FAULTS, judge
 from campaign.losses import LOSSES
 from campaign.reference import Problem, optimum
 from campaign.tables import Table, solve
-from campaign.trials import trials
+from campaign.trials import KINDS, trials
 from numpy.testing import assert_allclose
 
 from adaagm_fast import Status
 
 
-@pytest.mark.parametrize("constrained", [False, True], ids=["smooth", "constrained"])
-def test_generated_tables_get_the_right_verdicts(constrained):
-    outcomes = list(trials(range(300), list(LOSSES), "small", 1, constrained))
+@pytest.mark.parametrize("kind", KINDS)
+def test_generated_tables_get_the_right_verdicts(kind):
+    outcomes = list(trials(range(300), list(LOSSES), "small", 1, kind))
     assert [outcome for outcome in outcomes if FAULTS.keys() & outcome[2].keys()] == []
     assert sum(status == "CONVERGED" for _, status, _ in outcomes) > len(outcomes) / 2
 

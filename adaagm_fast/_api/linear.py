@@ -101,7 +101,7 @@ def new_request(
     l2: Array, l1: Array, limits: Limits, is_smooth: bool, options: Options, call: tuple[Any, ...]
 ) -> Request:
     """`call` has the request's last fields, from `began` on."""
-    penalties = l2, l1, limits.lower.values, limits.upper.values, is_smooth
+    penalties = l2, l1, limits.lower.values, limits.upper.values, is_smooth, l2[0][:0], l2[0][:0]
     start = options.x0.x.values, options.x0.intercept.values, given_or(options.max_time, math.inf)
     fields: Any = (settings_of(options),) + penalties + start + call  # noqa: RUF005
     return Request(*fields)

@@ -20,7 +20,7 @@ from adaagm_fast._compile.vectors import fill, larger, smaller
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative
 from adaagm_fast._model.metric import ABSENT
 from adaagm_fast._model.workspace import Workspace, best_values, face_of, problem_sum
-from adaagm_fast._penalties.penalty import hessian_diagonal, next_edge
+from adaagm_fast._penalties.penalty import next_edge, own_curvature
 
 _DUST = 1e-8  # of a computed direction's largest term: a smaller one does not belong to it
 _BALANCED = 1e-7  # of the penalty's derivatives along a direction: a smaller sum is rounding
@@ -43,7 +43,7 @@ def _null_step(
     """At the positions in the range `along`. Returns what it gains, which is NaN if the penalty is
     level there, and the size of the penalty's terms."""
     face, x, (first, last, spacing) = face_of(work), work.run.best_x, along
-    penalties, slope, size, curvature = hessian_diagonal(work.model.penalty), 0.0, 0.0, 0.0
+    penalties, slope, size, curvature = own_curvature(work.model.penalty), 0.0, 0.0, 0.0
     for j in range(first, last, spacing):
         if direction[j]:
             penalty = penalties[j % penalties.size]
@@ -78,7 +78,7 @@ def _sweep_dust(lengths: Array, null: Array, first: int, moves: Array, direction
 def _settle_columns(work: Workspace, m: Movers, c: int, first: int, rounding: float) -> None:
     """A dependent column gets its derivative if it has that but for `rounding` of its length."""
     metric, step, lengths = work.proof.factor, work.proof.step, work.null.lengths
-    penalties, pivots = hessian_diagonal(work.model.penalty), metric.pivots[c]
+    penalties, pivots = own_curvature(work.model.penalty), metric.pivots[c]
     leads = metric.weak_leads[c]
     for start in range(0, pivots.size, penalties.size):
         for column in range(work.model.shape.columns + 1):
@@ -98,7 +98,7 @@ def _settle_classes(work: Workspace, m: Movers, ones: Array) -> float:
 
     Returns what null-space steps in those columns gain.
     """
-    x, penalties, gains = work.run.best_x, hessian_diagonal(work.model.penalty), 0.0
+    x, penalties, gains = work.run.best_x, own_curvature(work.model.penalty), 0.0
     fill(ones, 1.0)
     for column in range(work.norm.intercept + 1):
         still, rest, all_move, penalty = -1, 0.0, True, penalties[column]

@@ -53,7 +53,7 @@ from adaagm_fast._model.workspace import (
     is_constrained,
     problem_sum,
 )
-from adaagm_fast._penalties.penalty import is_free, optimal_range
+from adaagm_fast._penalties.penalty import add_coupled_product, is_free, optimal_range
 
 _UNEXPLAINED = 1e3  # times what Newton's step promises: such a gap comes from dependence
 _MOST_CHANGES = 8  # of the movers, in one attempt
@@ -141,6 +141,7 @@ def _bound_problem(work: Workspace, m: Movers, c: int, k: int) -> None:
         sample = sample_of(metric.gram, c)  # a quadratic's own Gram matrix was for another purpose
         sample = replaced(sample, point=replaced(sample.point, purpose=DUAL))
         hessian_product(work.model.data, sample, step, (gradient, totals))
+        totals[0, VALUE] += add_coupled_product(work.model.penalty, step, gradient)
         add_multiple(part_of(best_gradient(work), k, span), -1.0, gradient, gradient)
         gain = settle_movers(work, m, c, k, is_singular)
         value = problem_sum(shape, best_values(work), k)

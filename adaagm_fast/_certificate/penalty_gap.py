@@ -47,11 +47,11 @@ from adaagm_fast._model.workspace import (
 )
 from adaagm_fast._penalties.penalty import (
     conjugate_term,
-    hessian_diagonal,
     is_confined,
     is_free,
     optimal_derivatives,
     optimal_range,
+    own_curvature,
     smooth_conjugate_term,
 )
 
@@ -77,7 +77,7 @@ def _smooth_gap(work: Workspace, gradient: Array, origin: int, error: float) -> 
         own, unpaid = gradient[first:], splat(0.0)
         for j in range(0, size, WIDTH):
             counts = where(load(work.norm.weight, origin + first + j) > 0.0, load(own, j), 0.0)
-            unpaid += where(load(hessian_diagonal(penalty), j) > 0.0, 0.0, magnitude(counts))
+            unpaid += where(load(own_curvature(penalty), j) > 0.0, 0.0, magnitude(counts))
         gap += smooth_conjugate_term(penalty, own, errors) if total(unpaid) == 0.0 else math.inf
     return gap
 

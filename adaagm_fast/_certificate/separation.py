@@ -39,7 +39,7 @@ from adaagm_fast._metrics.weak_directions import DATA_ROUNDING, exact_factor, or
 from adaagm_fast._model.metric import DIAGONAL, new_gram, new_metric
 from adaagm_fast._model.model import remove_class_means
 from adaagm_fast._model.workspace import Workspace, face_of
-from adaagm_fast._penalties.penalty import is_confined, is_free, next_edge
+from adaagm_fast._penalties.penalty import curves_along, is_confined, is_free, next_edge
 
 # Moves within these parts of the terms that make them up are rounding: in a direction that is known
 # as well as can be, and in one that a factor of all the rows has already found to be null.
@@ -88,6 +88,8 @@ def _moves(work: Workspace, direction: Array, rounding: float) -> Vector:
     floor = _squares(work.model.origin.shift, direction, rounding, squares)
     is_late(work.clock)  # for Ctrl-C
     movement(work.model.data, direction, squares, floor, points(work.run).best_slot, (sums,))
+    if curves_along(work.model.penalty, direction, squares):
+        sums[HARMED], sums[MOVED_MAGNITUDE] = sums[HARMED] + 1.0, math.inf
     release(work.scratch, mark)
     return sums
 

@@ -30,7 +30,7 @@ from adaagm_fast._metrics.plan import has_exact_gram
 from adaagm_fast._model.metric import DIAGONAL, FACTOR, LEAST_CURVATURE
 from adaagm_fast._model.model import Shape
 from adaagm_fast._model.workspace import Workspace, face_of, is_constrained
-from adaagm_fast._penalties.penalty import hessian_diagonal, is_confined, is_free
+from adaagm_fast._penalties.penalty import is_confined, is_free, own_curvature
 
 PENALTY, ITERATED, FEW_ROWS, MANY_ROWS, ALL_ROWS, FULL_COLUMNS, EXHAUSTED = range(7)
 _SOLVES, _ALWAYS = 4.0, 1e8  # a proof may cost this many times the solve, and nanoseconds more
@@ -92,7 +92,7 @@ def arrange_columns(work: Workspace, index_map: Array) -> None:
 @kernel
 def _add_fullest(work: Workspace, counts: Array, index_map: Array) -> None:
     """Those that their penalty holds least, and of unpenalised ones the largest, come first."""
-    shape, penalties = work.model.shape, hessian_diagonal(work.model.penalty)
+    shape, penalties = work.model.shape, own_curvature(work.model.penalty)
     most = _MOST_FULL // (shape.outputs if couples_outputs(shape.loss) else 1)
     are_too_many = shape.columns - count_marked(index_map, LEFT_OUT) > most
     for j in range(shape.columns):

@@ -100,6 +100,8 @@ def _sum_products(
             put(sums, at(wanted.items, k), 0.0)
         for k in span_of(rows.start, column):
             row = at(rows.items, k)
+            if row >= matrix.rows:  # the rest are a penalty's
+                break
             if at(weights, row) > 0.0:
                 _add_row(matrix, row, column, at(weights, row), sums)
             work += at(matrix.indptr, row + 1) - at(matrix.indptr, row)

@@ -26,6 +26,7 @@ def pays_for_factor(problem: Problem, request: Request, solves: int) -> bool:
     shape, s = problem.shape, request.settings
     is_plain = is_quadratic(shape.loss) and request.is_smooth
     is_plain &= not (shape.sparse or problem.remote)
+    is_plain &= shape.rows >= shape.columns or request.tikhonov.size == 0
     is_free = s.restart and s.precondition and s.initial_step == ESTIMATE and s.max_iter > 0
     if shape.outputs < _MANY_TARGETS or request.watcher or not (is_plain and is_free):
         return False

@@ -26,7 +26,7 @@ from adaagm_fast._metrics.row_space import add_up_rows, has_own_penalty
 from adaagm_fast._model.metric import new_gram
 from adaagm_fast._model.problem import Problem, Request, batch_of
 from adaagm_fast._model.workspace import Workspace, face_of, is_constrained
-from adaagm_fast._penalties.penalty import is_confined, next_edge
+from adaagm_fast._penalties.penalty import is_confined, is_coupled_column, next_edge
 
 
 @kernel
@@ -36,6 +36,7 @@ def _centre_classes(work: Workspace) -> None:
     for column in range(shape.columns + 1):
         below = next_edge(face_of(work), column, 0.0, -1.0)
         is_open = next_edge(face_of(work), column, 0.0, 1.0) == -below == math.inf
+        is_open &= not is_coupled_column(work.model.penalty, column)
         if is_open and not is_confined(work.model.penalty, column, True):
             mean = 0.0
             for j in range(column, x.size, shape.size):

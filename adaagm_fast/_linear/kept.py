@@ -35,8 +35,9 @@ from adaagm_fast._metrics.rebuild import refactor, use_factor
 from adaagm_fast._metrics.row_space import rescales_rows
 from adaagm_fast._model.evaluation import expand_at_null
 from adaagm_fast._model.metric import DIAGONAL, FACTOR, Gram, new_gram
-from adaagm_fast._model.problem import Problem, Request, l2_of, load_targets
+from adaagm_fast._model.problem import Problem, Request, l2_of, load_targets, strength_of
 from adaagm_fast._model.workspace import Workspace, is_constrained
+from adaagm_fast._penalties.penalty import is_separable
 
 _EXPECTED = 4  # more solves for each one so far: who has come back is likely to come again
 
@@ -78,10 +79,12 @@ def _has_same_weights(work: Workspace, problem: Problem) -> bool:
 
 
 @inlined
-def _has_same_l2(work: Workspace, given: Array) -> bool:
-    is_same = True
+def _has_same_hessian(work: Workspace, request: Request, i: int) -> bool:
+    """Of the penalty."""
+    penalty, given = work.model.penalty, l2_of(request, i)
+    is_same = is_separable(penalty) or penalty.strength[0] == strength_of(request, i)
     for j in range(work.model.shape.columns):
-        is_same &= at(work.model.penalty.l2, j) == at(given, j if given.size > 1 else 0)
+        is_same &= at(penalty.l2, j) == at(given, j if given.size > 1 else 0)
     return is_same
 
 
@@ -92,13 +95,13 @@ def _suits(work: Workspace, problem: Problem, request: Request, i: int) -> bool:
     is_free = old.restart and old.precondition and new.restart and new.precondition
     is_tall = shape.rows >= shape.columns  # or else the penalty decides on the kind of metric
     is_sound = progress(work.run).status == CONVERGED
-    return is_alike and is_free and is_sound and (is_tall or _has_same_l2(work, l2_of(request, i)))
+    return is_alike and is_free and is_sound and (is_tall or _has_same_hessian(work, request, i))
 
 
 @kernel
 def retarget(work: Workspace, problem: Problem, request: Request, i: int, solves: int) -> Fault:
     """Begin on other targets, penalties and bounds, in the same metric."""
-    p, is_same_l2 = work.plan, _has_same_l2(work, l2_of(request, i))
+    p, is_same = work.plan, _has_same_hessian(work, request, i)
     work.settings, work.watcher, work.show_at = settings_for(request), request.watcher, 0.0
     load_targets(problem, work.model.origin, True, work.model.data.rows)
     load_penalty(work, request, i)
@@ -111,13 +114,13 @@ def retarget(work: Workspace, problem: Problem, request: Request, i: int, solves
     note_next_solve(work, solves)
     if p.general.kind == FACTOR and p.general.rows < problem.shape.rows:
         offer_factor(work, problem.shape.columns + 1)  # all the rows may pay by now
-    if not is_same_l2:
+    if not is_same:
         reset_diagonal(work)
     work.sets.columns, work.sets.stays_whole = work.sets.columns[:0], False
     if work.expansion.is_set:
         expand_at_null(work)
     start_run(work, request.x0, request.x0_intercepts)
-    if not is_same_l2:
+    if not is_same:
         refactor(work)
     elif p.kind != DIAGONAL:
         use_factor(work, 0)

@@ -34,7 +34,8 @@ from adaagm_fast._metrics.diagonal import fill_diagonal
 from adaagm_fast._model.metric import LEAST_CURVATURE
 from adaagm_fast._model.model import Shape, remove_class_means
 from adaagm_fast._model.workspace import NULL_VALUE, REFERENCE, Null, Workspace
-from adaagm_fast._penalties.penalty import hessian_diagonal
+from adaagm_fast._penalties.interface import Penalty
+from adaagm_fast._penalties.penalty import hessian_diagonal, own_curvature
 
 NULL_SLOT = 0
 # What `inspect` finds, worst last.
@@ -138,8 +139,6 @@ def fit_null(work: Workspace, keeps_moments: bool) -> None:
         column_statistics(work.model.data, null.x, point, True, sums)
     for k in range(0 if shape.fit_intercept else shape.outputs):
         null.gradient[k * shape.size + shape.columns] = 0.0
-    for j in range(0, null.lengths.size, WIDTH):
-        store(null.lengths, j, square_root(load(null.moments, null.lengths.size + j)))
 
 
 @kernel
@@ -172,10 +171,21 @@ def _cancelled(null: Null, k: int) -> float:
     return null.totals[k, RISING] + null.totals[k, FALLING]
 
 
+@inlined
+def _measure_columns(null: Null, penalty: Penalty) -> None:
+    """The rows of a coupled penalty count among theirs."""
+    for c in range(len(null.lengths)):
+        for j in range(0, null.lengths.shape[1], WIDTH):
+            coupled = load(hessian_diagonal(penalty), j) - load(own_curvature(penalty), j)
+            squares = load(null.moments[len(null.lengths) + c], j) + coupled
+            store(null.lengths[c], j, square_root(squares))
+
+
 @kernel
 def refer_to_null(work: Workspace) -> None:
     """Each output's gradient is measured in the null model's diagonal, against its gradient."""
     null, norm, size, diagonal = work.null, work.norm, work.model.shape.size, work.null.diagonal
+    _measure_columns(null, work.model.penalty)
     fill_diagonal(work.model, null.moments, diagonal)
     for k in range(len(norm.weight)):
         c, weight, squares = k if len(diagonal.scale) > 1 else 0, norm.weight[k], splat(0.0)

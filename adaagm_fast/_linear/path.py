@@ -26,22 +26,24 @@ from adaagm_fast._model.metric import DIAGONAL
 from adaagm_fast._model.model import add_penalty
 from adaagm_fast._model.problem import Request
 from adaagm_fast._model.workspace import Trail, Workspace, is_constrained, newest_gradient
+from adaagm_fast._penalties.interface import Penalty
+from adaagm_fast._penalties.penalty import hessian_diagonal
 
 _ORDER = 4  # solutions to extrapolate from: more would magnify their errors too much
 _LONGEST = 2.0  # an extrapolation, against the step before it
 
 
 @inlined
-def _log_size(l2: Array) -> float:
+def _log_size(diagonal: Array) -> float:
     total = 0.0
-    for j in range(l2.size):
-        total += l2[j]
+    for j in range(diagonal.size):
+        total += diagonal[j]
     return math.log(total)
 
 
 @kernel
-def _extend(work: Workspace, l2: Array) -> None:
-    """Add the best point, which is the solution for `l2`."""
+def _extend(work: Workspace, diagonal: Array) -> None:
+    """Add the best point, which is the solution for the penalty whose Hessian has this diagonal."""
     trail = work.trail
     if trail.log_sizes.size == 0:
         trail.points = empty((_ORDER, work.run.x.size), work.memory)
@@ -51,14 +53,14 @@ def _extend(work: Workspace, l2: Array) -> None:
     for i in range(_ORDER - 1, 0, -1):
         trail.log_sizes[i] = trail.log_sizes[i - 1]
         copy(trail.points[i - 1], trail.points[i])
-    trail.log_sizes[0] = _log_size(l2)
+    trail.log_sizes[0] = _log_size(diagonal)
     copy(work.run.best_x, trail.points[0])
 
 
 @kernel
-def _extrapolate(trail: Trail, l2: Array, x: Array) -> bool:
-    """Lagrange's polynomial through the solutions that lead steadily to `l2`, if there are two."""
-    nodes, node, count = trail.log_sizes, _log_size(l2), 1
+def _extrapolate(trail: Trail, diagonal: Array, x: Array) -> bool:
+    """Lagrange's polynomial through the solutions that lead steadily there, if there are two."""
+    nodes, node, count = trail.log_sizes, _log_size(diagonal), 1
     step = node - nodes[0]
     while count < _ORDER and 0.0 < step / (nodes[count - 1] - nodes[count]) <= _LONGEST:
         step, count = nodes[count - 1] - nodes[count], count + 1
@@ -76,7 +78,7 @@ def _starts_ahead(work: Workspace, slot: int) -> bool:
     """Where the trail points, if that is lower than the newest point, whose totals are at hand."""
     run, model = work.run, work.model
     x, gradient = empty(run.x.size, work.scratch), empty(run.x.size, work.scratch)
-    if not _extrapolate(work.trail, model.penalty.l2, x):
+    if not _extrapolate(work.trail, hessian_diagonal(model.penalty), x):
         return False
     totals = empty(model.totals.shape, work.scratch)
     new = NO_SLOT if work.plan.quadratic else 1 - slot
@@ -92,8 +94,20 @@ def _starts_ahead(work: Workspace, slot: int) -> bool:
     return True
 
 
+@inlined
+def _load_change(work: Workspace, penalty: Penalty, request: Request, i: int) -> Penalty:
+    """Load that solve's penalty. Returns its smooth part less the last one's."""
+    l2, strength = empty(penalty.l2.size, work.scratch), empty(penalty.strength.size, work.scratch)
+    copy(penalty.l2, l2)
+    copy(penalty.strength, strength)
+    load_penalty(work, request, i)
+    add_multiple(penalty.l2, -1.0, l2, l2)
+    add_multiple(penalty.strength, -1.0, strength, strength)
+    return replaced(penalty, l2=l2, strength=strength)
+
+
 @kernel
-def _takes_new_l2(work: Workspace, change: Array) -> bool:
+def _takes_change(work: Workspace, change: Penalty) -> bool:
     """Bring the norm, the diagonal and the newest point up to date. False if it is too small."""
     model, x = work.model, work.run.x
     if inspect(work)[0] >= UNDERFLOW:
@@ -103,8 +117,7 @@ def _takes_new_l2(work: Workspace, change: Array) -> bool:
         rescale_norm(work, model.parameter, work.null)
     note_penalty(work)
     reset_diagonal(work)
-    added = replaced(model.penalty, l2=change)
-    add_penalty(added, model.shape, x, x, (newest_gradient(work), model.totals))
+    add_penalty(change, model.shape, x, x, (newest_gradient(work), model.totals))
     work.sets.columns = work.sets.columns[:0]
     return True
 
@@ -116,19 +129,17 @@ def follows(work: Workspace, request: Request, i: int) -> bool:
     False if it must begin afresh. Without a penalty the minimiser may not be unique, and must not
     depend on the start.
     """
-    run, p, l2, slot = work.run, work.plan, work.model.penalty.l2, points(work.run).best_slot
+    run, p, slot, penalty = work.run, work.plan, points(work.run).best_slot, work.model.penalty
     if progress(run).status != CONVERGED or p.minimum_norm:
         return False
-    change, is_smooth = empty(l2.size, work.scratch), not is_constrained(work)
+    diagonal, is_smooth = hessian_diagonal(penalty), not is_constrained(work)
     is_ahead = is_smooth and not (p.quadratic and p.kind != DIAGONAL and work.gram.all_rows)
     if is_ahead:
-        _extend(work, l2)
-    copy(l2, change)
-    load_penalty(work, request, i)
-    add_multiple(l2, -1.0, change, change)
+        _extend(work, diagonal)
+    change = _load_change(work, penalty, request, i)
     recall_best(work)
-    is_changed = length(change) > 0.0
-    if (is_smooth and length(l2) == 0.0) or (is_changed and not _takes_new_l2(work, change)):
+    is_changed = length(change.l2) > 0.0 or length(change.strength) > 0.0
+    if (is_smooth and length(diagonal) == 0.0) or (is_changed and not _takes_change(work, change)):
         return False
     note_next_solve(work, p.solves - 1)
     open_run(work)

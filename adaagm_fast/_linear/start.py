@@ -58,6 +58,7 @@ from adaagm_fast._model.problem import (
     l2_of,
     set_l2,
     set_limit,
+    strength_of,
 )
 from adaagm_fast._model.workspace import (
     REFERENCE,
@@ -68,6 +69,7 @@ from adaagm_fast._model.workspace import (
     newest_gradient,
 )
 from adaagm_fast._penalties.interface import L1, LOWER, UPPER
+from adaagm_fast._penalties.penalty import is_separable, set_strength, with_tikhonov
 
 _SCRATCH_SLAB = 12 * 1024  # bytes
 _EXPONENT_RANGE, _MOST_STRIDES = 700.0, 60  # in the search for an intercept that does not overflow
@@ -88,6 +90,8 @@ def open_workspace(
     shape, settings, is_smooth = problem.shape, settings_for(request), request.is_smooth
     face = zeros((0 if is_smooth else FACE_ROWS, shape.outputs * shape.size), memory)
     model = centred_model(problem, settings.precondition, face, memory)
+    if request.tikhonov.size:
+        model = replaced(model, penalty=with_tikhonov(model.penalty, request.tikhonov, memory))
     work = new_workspace(memory, model, settings, secant_pairs(shape, is_smooth))
     work.scratch, work.gram = new_region(memory, _SCRATCH_SLAB), gram
     work.clock, work.watcher = clock, request.watcher
@@ -99,6 +103,8 @@ def load_penalty(work: Workspace, request: Request, i: int) -> None:
     """That of solve number i."""
     model, work.solve_number = work.model, i
     set_l2(l2_of(request, i), model.shape.columns, model.penalty.l2)
+    if not is_separable(model.penalty):
+        set_strength(model.penalty, strength_of(request, i))
     if not request.is_smooth:
         set_limit(request.l1[i if len(request.l1) > 1 else 0], model, L1, 0.0)
         set_limit(request.lower, model, LOWER, -math.inf)

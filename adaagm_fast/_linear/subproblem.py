@@ -13,7 +13,7 @@ from adaagm_fast._metrics.plan import secant_pairs
 from adaagm_fast._model.metric import new_gram
 from adaagm_fast._model.model import Model, Origin, resized
 from adaagm_fast._model.workspace import Workspace, face_of, new_workspace
-from adaagm_fast._penalties.interface import Penalty
+from adaagm_fast._penalties.penalty import separable_penalty
 
 _SLAB = 64 * 1024  # bytes
 
@@ -39,7 +39,7 @@ def open_subproblem(
     shape = replaced(sized, sparse=is_sparse(matrix))
     data = new_data(matrix, rows, work.model.data.launcher, 0, memory)
     face = zeros((len(face_of(work)), s.outputs * shape.size), memory)
-    penalty = Penalty(zeros(shape.size, memory), face)
+    penalty = separable_penalty(zeros(shape.size, memory), face)
     model = Model(data, shape, origin, rows.parameter, penalty, work.model.totals)
     sub = new_workspace(memory, model, settings, secant_pairs(shape, len(face) == 0))
     sub.scratch, sub.clock, sub.is_subproblem = work.scratch, work.clock, True

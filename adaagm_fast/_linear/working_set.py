@@ -10,6 +10,7 @@ from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, padded, put
 from adaagm_fast._compile.vectors import fill, larger, smaller
+from adaagm_fast._compile.views import frozen, replaced
 from adaagm_fast._kernels.gather import gather_columns, gathering_room
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._linear.full_pass import measure_from_predictions
@@ -39,6 +40,8 @@ from adaagm_fast._model.evaluation import recall_best, take_in
 from adaagm_fast._model.model import Origin, Shape
 from adaagm_fast._model.workspace import Workspace, face_of, is_constrained
 from adaagm_fast._penalties.interface import L1, LOWER, UPPER
+from adaagm_fast._penalties.penalty import is_separable, set_strength, with_tikhonov
+from adaagm_fast._penalties.tikhonov import restricted
 
 _LARGEST_SHARE = 0.6  # of the columns: a larger set saves too little
 _MOST_ENTRIES = 2**29  # in a copy, as a matrix may be mapped from a file larger than memory
@@ -88,6 +91,11 @@ def _open_set(work: Workspace, index_map: Array) -> None:
     sub.outputs, sub.parent_columns = work.outputs, columns[:-1]
     sub.watcher, sub.proof.target = work.watcher, math.inf
     _pick(model.penalty.l2, columns, sub.model.penalty.l2, size)
+    if not is_separable(model.penalty):
+        entries = restricted(model.penalty.tikhonov, index_map, work.scratch)
+        penalty = with_tikhonov(sub.model.penalty, frozen(entries), memory)
+        set_strength(penalty, model.penalty.strength[0])
+        sub.model = replaced(sub.model, penalty=penalty)
     _pick(work.norm.weight, columns, sub.norm.weight, size)
     _pick(work.norm.mean, columns, sub.norm.mean, size)
     _pick(work.null.lengths, columns, sub.null.lengths, size)

@@ -23,6 +23,7 @@ from adaagm_fast._kernels.lapack import cholesky_solve, cholesky_solve_rows, piv
 from adaagm_fast._kernels.tiles import factorise
 from adaagm_fast._metrics.elimination import eliminate_block
 from adaagm_fast._metrics.gram_matrix import count_marked
+from adaagm_fast._metrics.penalty_matrix import add_couplings
 from adaagm_fast._model.metric import (
     ABSENT,
     BLOCK,
@@ -34,7 +35,13 @@ from adaagm_fast._model.metric import (
 )
 from adaagm_fast._model.model import Model, Shape
 from adaagm_fast._model.workspace import Workspace
-from adaagm_fast._penalties.penalty import hessian_diagonal
+from adaagm_fast._penalties.interface import Penalty
+from adaagm_fast._penalties.penalty import (
+    hessian_diagonal,
+    is_coupled_column,
+    is_separable,
+    own_curvature,
+)
 
 _WEAK_PIVOT = 1e-8  # a pivot can overstate the least eigenvalue
 _FIRM = 1e-6  # of a diagonal entry: a pivot or a penalty that leaves nothing weak
@@ -117,17 +124,19 @@ def _assemble(model: Model, metric: Metric, c: int) -> None:
             put(lower, j, at(products, j))
         position = at(positions, i)
         lower[i, i] += at(penalties, position % penalties.size if metric.gram.coupled else position)
+    if not is_separable(model.penalty):
+        add_couplings(metric.gram.penalty, model.penalty.strength[0], lower)
 
 
 @kernel
-def _hold_one_class(shape: Shape, penalties: Array, diagonal: Array, pivots: Array) -> None:
+def _hold_one_class(shape: Shape, penalty: Penalty, diagonal: Array, pivots: Array) -> None:
     """Only the classes' differences count, so one is held still unless the penalty does that."""
     for j in range(shape.columns + 1):
-        held, is_held = j, False
+        held, is_held = j, is_coupled_column(penalty, j)
         for position in range(j, diagonal.size, shape.size):
             is_held |= diagonal[position] == ABSENT
             held = position if diagonal[position] > diagonal[held] else held
-        if penalties[j] <= _FIRM * diagonal[held] and not is_held:
+        if own_curvature(penalty)[j] <= _FIRM * diagonal[held] and not is_held:
             diagonal[held], pivots[held] = ABSENT, 0.0
 
 
@@ -146,7 +155,7 @@ def _note_diagonal(model: Model, free: Array, metric: Metric, c: int) -> None:
         if is_unknown and (free.size == 0 or free[c * diagonal.size + j]):
             diagonal[j], pivots[j] = lower[i, i], 1.0 if lower[i, i] >= LEAST_CURVATURE else 0.0
     if gram.coupled:
-        _hold_one_class(shape, penalties, diagonal, pivots)
+        _hold_one_class(shape, model.penalty, diagonal, pivots)
 
 
 @inlined

@@ -19,6 +19,7 @@ from adaagm_fast._metrics.cholesky import (
     generic_entry,
     list_positions,
 )
+from adaagm_fast._metrics.penalty_matrix import add_couplings
 from adaagm_fast._metrics.updated_factor import (
     DAMPING,
     VACANT,
@@ -31,7 +32,12 @@ from adaagm_fast._model.metric import FACE, FaceModel, Metric
 from adaagm_fast._model.model import Shape, problem_count
 from adaagm_fast._model.workspace import Workspace, face_of
 from adaagm_fast._penalties.interface import L1, LOWER, UPPER
-from adaagm_fast._penalties.penalty import changes_face, hessian_diagonal
+from adaagm_fast._penalties.penalty import (
+    changes_face,
+    hessian_diagonal,
+    is_separable,
+    own_curvature,
+)
 
 _ROOM = 8e6  # numbers in the factors of several outputs
 _LEAST_SHARE = 1e-3  # of the null model's curvature: what the damping refers to, if more has faded
@@ -106,6 +112,8 @@ def build_face_model(work: Workspace, metric: Metric) -> None:
         h.intercepts[k] = (k + 1) * (count // intercepts) - 1
     for c in range(copies):
         _symmetrise(shape, products[c], h.reduced[c])
+        if not is_separable(work.model.penalty):
+            add_couplings(metric.gram.penalty, work.model.penalty.strength[0], h.reduced[c])
         _reduce(work, c)
     for k in range(factors):
         clear_factor(factor_of(h, k))
@@ -184,7 +192,7 @@ def apply_face_model(h: FaceModel, vector: Array) -> None:
 def least_eigenvalue_on_face(work: Workspace, problem: int) -> float:
     """Of a quadratic's factor, scaled by the columns' lengths. As in cholesky.py."""
     h, factor = work.face_model, factor_of(work.face_model, problem)
-    used, penalties = slots_in_use(factor), hessian_diagonal(work.model.penalty)
+    used, penalties = slots_in_use(factor), own_curvature(work.model.penalty)
     tables, determinant = zeros((2, padded(used)), work.scratch), 1.0
     squares, vector = tables[0], tables[1]
     for slot in range(used):

@@ -27,9 +27,11 @@ from adaagm_fast._kernels.sampling import EVERY_ROW, Sample, leverage, sampling_
 from adaagm_fast._kernels.supernodes import MICROSECONDS, unpack
 from adaagm_fast._losses.interface import ALL_OUTPUTS, Point
 from adaagm_fast._metrics.costs import ROW, SPARSE_ENTRY, Price, factoring_cost, pass_cost
+from adaagm_fast._metrics.penalty_matrix import dense_couplings, sparse_couplings
 from adaagm_fast._model.metric import LEAST_CURVATURE, Gram
 from adaagm_fast._model.model import Shape
 from adaagm_fast._model.workspace import Workspace
+from adaagm_fast._penalties.penalty import is_separable
 
 _SLICE = 1e8  # nanoseconds of work between two looks at the clock and at Ctrl-C
 _FETCH = 15.0  # nanoseconds to fetch a row for the products
@@ -150,6 +152,8 @@ def _add_up_in_pattern(work: Workspace, gram: Gram) -> bool:
                 return False
             out = products[c, 0]
             column = sum_products(model.data.matrix, p.rows, p.later, weights, column, sums, out)
+    if not is_separable(model.penalty):
+        gram.penalty = sparse_couplings(model.penalty.tikhonov, p.later, work.scratch, gram.memory)
     gram.products, gram.pattern, gram.all_rows = products, work.pattern, True
     return True
 
@@ -214,5 +218,7 @@ def add_up(work: Workspace, recipe: Recipe, out: Gram) -> bool:
             add_gram(work.model.data, sample_of(out, c), Slice(part, parts), index_map, outputs)
         if shape.sparse and not coupled:
             _fold(products[c])
+    if not is_separable(work.model.penalty):
+        out.penalty = dense_couplings(work.model.penalty.tikhonov, index_map, memory)
     out.products, out.all_rows = products, recipe.rows >= shape.rows
     return True

@@ -13,11 +13,13 @@ from adaagm_fast._losses.interface import NEAR
 from adaagm_fast._losses.registry import couples_outputs
 from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, analysis_cost
 from adaagm_fast._metrics.gram_matrix import factor_price, sparse_price
+from adaagm_fast._metrics.penalty_matrix import keep_coupled_columns
 from adaagm_fast._metrics.ranking import LEAST_SET, score_columns, set_size
 from adaagm_fast._metrics.row_space import row_space_price
 from adaagm_fast._model.metric import FACE, FACTOR, ROW_SPACE
 from adaagm_fast._model.model import problem_count, shows_pattern
 from adaagm_fast._model.workspace import Offer, Plan, Workspace, is_constrained
+from adaagm_fast._penalties.penalty import is_separable
 
 _ROWS_PER_COLUMN = 12  # a sample this large has a condition number near 3 against the whole
 _FEWEST_ROWS = 8.0  # for each column, with which it is near 4
@@ -94,7 +96,7 @@ def make_general_offer(work: Workspace, has_ridge: bool) -> None:
     if shows_pattern(shape) and not p.minimum_norm:
         p.analysis_cost = analysis_cost(shape, float(shape.entries) ** 2 / shape.rows)
     is_wide = shape.rows < shape.columns and (has_ridge or not is_constrained(work))
-    if is_wide and (shape.shows_entries or p.minimum_norm):
+    if is_wide and is_separable(work.model.penalty) and (shape.shows_entries or p.minimum_norm):
         return offer_row_space(work)
     p.unsplit = shows_pattern(shape) and shape.columns > _ALL_SCHUR
     return offer_factor(work, 1 if p.unsplit else shape.columns + 1)
@@ -107,6 +109,8 @@ def find_index_map(work: Workspace) -> None:
     work.index_map = integer_zeros(shape.columns + 1, work.memory)
     if p.unsplit:
         schur = split_columns(work.model.data.matrix, work.model.data.rows.weight, work.index_map)
+        if not is_separable(work.model.penalty):
+            schur = keep_coupled_columns(work.model.penalty.tikhonov, work.index_map)
         p.unsplit = False
         offer_factor(work, shape.columns + 1)
         whole = cost_of(p.general)

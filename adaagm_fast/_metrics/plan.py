@@ -26,7 +26,7 @@ from adaagm_fast._method.state import (
     points,
     progress,
 )
-from adaagm_fast._metrics.costs import NEGLIGIBLE, Price, pass_cost
+from adaagm_fast._metrics.costs import NEGLIGIBLE, SPARSE_ENTRY, Price, pass_cost
 from adaagm_fast._metrics.diagonal import data_share
 from adaagm_fast._metrics.gram_matrix import factor_price
 from adaagm_fast._metrics.offers import (
@@ -50,7 +50,7 @@ from adaagm_fast._model.workspace import (
     face_of,
     is_constrained,
 )
-from adaagm_fast._penalties.penalty import hessian_diagonal, is_confined
+from adaagm_fast._penalties.penalty import hessian_diagonal, is_confined, is_separable
 
 _VECTOR_ENTRY, _PAIR_ENTRY = 4.0, 1.2  # nanoseconds in a step, and more for each secant pair
 _LEAST_FACE_PAIRS = 5  # clipped steps leave poor pairs, so more are kept
@@ -100,14 +100,16 @@ def draw_up(work: Workspace, solves: int) -> None:
     note_penalty(work)
     p.quadratic, p.solves, p.pass_cost = is_quadratic(shape.loss), solves, pass_cost(shape)
     is_wide = shape.rows < shape.columns and not is_constrained(work)
-    p.minimum_norm = p.quadratic and is_wide and p.unconfined == shape.columns
+    is_coupled = not is_separable(work.model.penalty)
+    p.minimum_norm = p.quadratic and is_wide and p.unconfined == shape.columns and not is_coupled
     vector_cost = _VECTOR_ENTRY + _PAIR_ENTRY * secant_pairs(shape, not is_constrained(work))
-    p.step_cost = p.pass_cost + shape.size * shape.outputs * vector_cost
+    own_cost = shape.size * vector_cost + SPARSE_ENTRY * work.model.penalty.tikhonov.size
+    p.step_cost = p.pass_cost + shape.outputs * own_cost
     # Independent columns could not together explain more than all there is.
     unexplained = 0.0
     for k in range(0 if work.is_subproblem and is_constrained(work) else shape.outputs):
         unexplained += work.outputs[NULL_VALUE, k] - 0.5 * work.outputs[REFERENCE, k] ** 2
-    p.correlated, p.purpose = unexplained < 0.0, NEAR
+    p.correlated, p.purpose = unexplained < 0.0 or is_coupled, NEAR
     p.lifetime = EPOCH_STEPS if has_log_link(shape.loss) and shape.sums_rows else math.inf
     make_general_offer(work, hessian_diagonal(work.model.penalty)[0] > 0.0)
 

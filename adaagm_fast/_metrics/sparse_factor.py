@@ -25,10 +25,11 @@ from adaagm_fast._kernels.sparse_cholesky import (
 )
 from adaagm_fast._kernels.supernodes import unpack
 from adaagm_fast._metrics.cholesky import INVERSE_STEPS, generic_entry, stand_in
+from adaagm_fast._metrics.penalty_matrix import with_couplings
 from adaagm_fast._model.metric import ABSENT, DAMPED, FACTOR, LEAST_CURVATURE, RESOLVED, Metric
 from adaagm_fast._model.model import Model
 from adaagm_fast._model.workspace import Workspace
-from adaagm_fast._penalties.penalty import hessian_diagonal
+from adaagm_fast._penalties.penalty import hessian_diagonal, is_separable
 
 # Many columns that each have enough curvature can together make a direction that has less. Spread
 # so widely, it averages their rounding, and may have this little.
@@ -71,7 +72,10 @@ def _least_eigenvalue(metric: Metric, c: int) -> float:
 @glue
 def _factor(work: Workspace, metric: Metric, c: int, damping: float, least: float) -> int:
     p, s, mark = unpack(metric.gram.pattern), 0, mark_of(work.scratch)
-    system = System(metric.gram.products[c, 0], metric.pivots[c], damping, least)
+    products, penalty = metric.gram.products[c, 0], work.model.penalty
+    if not is_separable(penalty):
+        products = with_couplings(products, metric.gram.penalty, penalty.strength[0], work.scratch)
+    system = System(products, metric.pivots[c], damping, least)
     scratch = new_scratch(p.order.size, p.first.size - 1, work.scratch)
     while s < p.first.size - 1:
         if s and is_late(work.clock):

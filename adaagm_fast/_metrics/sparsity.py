@@ -12,6 +12,8 @@ from adaagm_fast._compile.regions import Region, mark_of, release
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.structs import Pointer, ShortIndices
 from adaagm_fast._compile.vectors import larger, smaller
+from adaagm_fast._compile.views import replaced
+from adaagm_fast._kernels.any_matrix import AnyMatrix, row_start
 from adaagm_fast._kernels.column_graph import (
     SLICE_WORK,
     Lists,
@@ -46,9 +48,11 @@ from adaagm_fast._kernels.supernodes import (
 from adaagm_fast._metrics.costs import ROW, analysis_cost, sparse_room
 from adaagm_fast._metrics.gram_matrix import sparse_price
 from adaagm_fast._metrics.offers import cost_of, set_offer
+from adaagm_fast._metrics.penalty_matrix import stacked_pattern
 from adaagm_fast._model.metric import FACTOR
-from adaagm_fast._model.model import Model, Shape
+from adaagm_fast._model.model import Shape
 from adaagm_fast._model.workspace import Workspace
+from adaagm_fast._penalties.penalty import is_separable
 
 _VISIT = 2.0  # nanoseconds for an entry of a list, while ordering
 # And in a factor: for a pair of a row's entries; a column; an entry, with its part in a few solves;
@@ -74,12 +78,12 @@ def _enlarged(items: Array, memory: Region) -> ShortIndices:
 
 
 @glue
-def _neighbours(model: Model, rows: Lists, pairs: float, limits: _Limits) -> Lists:
+def _neighbours(
+    matrix: AnyMatrix, shape: Shape, rows: Lists, pairs: float, limits: _Limits
+) -> Lists:
     """They have no starts if a limit was passed."""
-    shape, column = model.shape, 0
-    seen = short_zeros(shape.columns + 1, limits.memory)
-    most = limits.stored
-    if pairs > most and guess_neighbours(model.data.matrix, rows, seen) > 2 * most:
+    seen, most, column = short_zeros(shape.columns + 1, limits.memory), limits.stored, 0
+    if pairs > most and guess_neighbours(matrix, rows, seen) > 2 * most:
         return Lists(seen[:0], seen[:0])
     guess = smaller(pairs - shape.entries, 2.0 * smaller(float(shape.entries), limits.stored))
     items = short_zeros(int(guess) + shape.columns + 1, limits.memory)
@@ -91,7 +95,7 @@ def _neighbours(model: Model, rows: Lists, pairs: float, limits: _Limits) -> Lis
             return Lists(seen[:0], seen[:0])
         if used + shape.columns >= found.items.size:
             found = Lists(found.start, _enlarged(found.items, limits.memory))
-        column = list_neighbours(model.data.matrix, rows, column, seen, found)
+        column = list_neighbours(matrix, rows, column, seen, found)
     return found
 
 
@@ -141,7 +145,7 @@ def _pattern(
         return heights[:0]
     later = int(neighbours.start[nodes]) // 2 + nodes + (shape.columns if intercept else 0)
     below = int(g.factor[BELOW])
-    packed = blank_pattern(nodes, supernodes, below, later, shape.entries, work.lasting)
+    packed = blank_pattern(nodes, supernodes, below, later, rows.items.size, work.lasting)
     p = unpack(packed)
     copy_indices(numbers[0], p.order)
     copy_indices(numbers[1], p.position)
@@ -161,7 +165,11 @@ def analyse(work: Workspace, worth: float) -> None:
     cost as much as the solve. It is then tried again if the solve goes on much longer.
     """
     model, shape, p, scratch = work.model, work.model.shape, work.plan, work.scratch
-    pairs = count_pairs(model.data.matrix)
+    matrix = model.data.matrix
+    if not is_separable(model.penalty):
+        matrix = stacked_pattern(matrix, model.penalty.tikhonov, scratch)
+        shape = replaced(shape, rows=matrix.rows, entries=row_start(matrix, matrix.rows))
+    pairs = count_pairs(matrix)
     cost, rival = analysis_cost(shape, pairs), cost_of(p.general)
     if cost > 2.0 * p.analysis_cost:  # a few long rows
         p.analysis_cost = cost
@@ -172,8 +180,8 @@ def analyse(work: Workspace, worth: float) -> None:
     retry, p.analysis_cost = _RETRY * p.analysis_cost, math.inf
 
     rows = Lists(short_zeros(shape.columns + 2, scratch), short_zeros(shape.entries, scratch))
-    transpose(model.data.matrix, rows)
-    neighbours = _neighbours(model, rows, pairs, limits)
+    transpose(matrix, rows)
+    neighbours = _neighbours(matrix, shape, rows, pairs, limits)
     if neighbours.start.size == 0:
         return
     g = _ordered(neighbours, limits)
@@ -185,6 +193,6 @@ def analyse(work: Workspace, worth: float) -> None:
         packed[MICROSECONDS] = _microseconds(shape, pairs, g.factor)
     if packed.size and sparse_price(shape, packed).fixed < rival:
         work.pattern = packed
-        set_offer(p.general, FACTOR, sparse_price(shape, packed), shape.rows)
+        set_offer(p.general, FACTOR, sparse_price(shape, packed), model.shape.rows)
     else:
         release(work.lasting, mark)

@@ -60,6 +60,7 @@ class Gram(Struct):
     coupling: Cube  # (copies, columns, padded Schur): of the eliminated block; or no columns
     eliminated: Table  # that block's diagonal
     pattern: ShortIndices  # a sparse factor's, packed; or empty
+    penalty: Table  # what a coupled one adds off the diagonal (_metrics/penalty_matrix.py)
 
 
 class Metric(Struct):

@@ -44,7 +44,8 @@ from adaagm_fast._losses.registry import (
 )
 from adaagm_fast._method.parameters import Settings
 from adaagm_fast._model.model import Model, Origin, Shape
-from adaagm_fast._penalties.interface import L1, Penalty
+from adaagm_fast._penalties.interface import L1
+from adaagm_fast._penalties.penalty import separable_penalty
 
 AUTOMATIC = 0.0  # the threshold that stands for "estimate it"
 _SAMPLES = 5  # rows that the origin is taken from: they are unlikely all to be outliers
@@ -77,6 +78,8 @@ class Request(NamedTuple):
     lower: Array
     upper: Array
     is_smooth: bool  # those three have no effect
+    tikhonov: Array  # as in `Penalty`
+    strengths: Array  # of that term: one for each solve, or none for 1
     x0: Array  # with `x0_intercepts`, as `from_user` takes them; empty if there is no start
     x0_intercepts: Array
     max_time: float  # for each solve
@@ -89,6 +92,11 @@ class Request(NamedTuple):
 @inlined
 def l2_of(request: Request, i: int) -> Array:
     return request.l2[i if len(request.l2) > 1 else 0]
+
+
+@inlined
+def strength_of(request: Request, i: int) -> float:
+    return request.strengths[i] if request.strengths.size else 1.0
 
 
 @inlined
@@ -236,7 +244,7 @@ def new_model(problem: Problem, origin: Origin, limits: Array, memory: Region | 
     shape, rows = problem.shape, blank_rows(problem, memory)
     matrix = replaced(problem.matrix, shift=origin.shift)
     data = new_data(matrix, rows, problem.launcher, problem.remote, memory)
-    penalty = Penalty(zeros(shape.size, memory), limits)
+    penalty = separable_penalty(zeros(shape.size, memory), limits)
     totals = empty((shape.outputs, WIDTH), memory)
     return Model(data, shape, origin, rows.parameter, penalty, totals)
 

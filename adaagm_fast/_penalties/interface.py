@@ -15,6 +15,9 @@ L1, LOWER, UPPER = range(3)
 class Penalty(NamedTuple):
     l2: Vector  # for the columns of one output
     limits: Table  # for every unknown; it has no rows if the penalty is smooth
+    tikhonov: Vector  # the matrix's entries; or empty
+    strength: Vector  # its first entry multiplies that term; or empty
+    diagonal: Vector  # of the Hessian. Without such a term it is `l2` itself
 
 
 @inlined

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.allocation import empty, zeros
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import Array, Lanes, splat, where
-from adaagm_fast._compile.structs import Vector
-from adaagm_fast._compile.vectors import larger, smaller
-from adaagm_fast._penalties import bounds, lasso, ridge
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.simd import WIDTH, Array, Lanes, splat, where
+from adaagm_fast._compile.structs import Table, Vector
+from adaagm_fast._compile.vectors import copy, larger, smaller
+from adaagm_fast._penalties import bounds, lasso, ridge, tikhonov
 from adaagm_fast._penalties.interface import L1, Penalty
 
 
@@ -24,15 +26,57 @@ def is_smooth(penalty: Penalty) -> bool:
 
 
 @inlined
+def separable_penalty(l2: Vector, limits: Table) -> Penalty:
+    return Penalty(l2, limits, l2[:0], l2[:0], l2)
+
+
+@inlined
+def is_separable(penalty: Penalty) -> bool:
+    return penalty.tikhonov.size == 0
+
+
+@glue
+def with_tikhonov(penalty: Penalty, entries: Array, memory: Region) -> Penalty:
+    """With a copy of them, whose strength is yet to be set."""
+    own, diagonal = empty(entries.size, memory), zeros(penalty.l2.size, memory)
+    for k in range(entries.size):
+        own[k] = entries[k]
+    return Penalty(penalty.l2, penalty.limits, own, zeros(WIDTH, memory), diagonal)
+
+
+@kernel
+def set_strength(penalty: Penalty, strength: float) -> None:
+    """After `l2`."""
+    penalty.strength[0] = strength
+    copy(penalty.l2, penalty.diagonal)
+    tikhonov.add_diagonal(penalty.tikhonov, strength, penalty.diagonal)
+
+
+@inlined
 def hessian_diagonal(penalty: Penalty) -> Vector:
     """For the columns of one output."""
+    return penalty.diagonal
+
+
+@inlined
+def own_curvature(penalty: Penalty) -> Vector:
+    """The part of that which no other coefficient can undo, and so can pay in a proof."""
     return penalty.l2
+
+
+@inlined
+def is_coupled_column(penalty: Penalty, column: int) -> bool:
+    return penalty.diagonal[column] > penalty.l2[column]
 
 
 @inlined
 def add_smooth_part(penalty: Penalty, x: Array, last_x: Array, out: Array) -> tuple[float, float]:
     """Add one output's gradient. Returns its value, and the Bregman divergence from `last_x`."""
-    return ridge.add_gradient(penalty.l2, x, last_x, out)
+    value, divergence = ridge.add_gradient(penalty.l2, x, last_x, out)
+    if is_separable(penalty):
+        return value, divergence
+    more = tikhonov.add_gradient(penalty.tikhonov, penalty.strength[0], x, last_x, out)
+    return value + more[0], divergence + more[1]
 
 
 @kernel
@@ -41,8 +85,27 @@ def add_hessian_product(penalty: Penalty, vector: Array, product: Array) -> floa
     squares = 0.0
     for start in range(0, vector.size, penalty.l2.size):
         own = vector[start:]
-        squares += 2.0 * ridge.add_gradient(penalty.l2, own, own, product[start:])[0]
+        squares += 2.0 * add_smooth_part(penalty, own, own, product[start:])[0]
     return squares
+
+
+@inlined
+def add_coupled_product(penalty: Penalty, step: Array, product: Array) -> float:
+    """To a proof, D's rows are more rows of least squares. Returns their term for this move."""
+    term = 0.0
+    for start in range(0, 0 if is_separable(penalty) else step.size, penalty.l2.size):
+        own, strength = step[start:], penalty.strength[0]
+        term += tikhonov.add_gradient(penalty.tikhonov, strength, own, own, product[start:])[0]
+    return term
+
+
+@inlined
+def curves_along(penalty: Penalty, direction: Array, squares: Array) -> bool:
+    """Whether the coupled part does, by more than the rounding that `squares` describe."""
+    found = False
+    for start in range(0, 0 if is_separable(penalty) else direction.size, penalty.l2.size):
+        found |= tikhonov.moves_a_row(penalty.tikhonov, direction[start:], squares)
+    return found and penalty.strength[0] > 0.0
 
 
 @inlined

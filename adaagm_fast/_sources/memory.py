@@ -27,6 +27,7 @@ from adaagm_fast._losses.registry import (
 from adaagm_fast._model.model import Model, Origin, Shape
 from adaagm_fast._model.problem import Problem, centred_model, fill_rows, new_model, plain_origin
 from adaagm_fast._penalties.interface import Penalty
+from adaagm_fast._penalties.penalty import separable_penalty
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import (
     ABSENT,
@@ -124,7 +125,7 @@ def new_problem(
 def smooth_penalty(l2: Array) -> Penalty:
     padded_l2 = np.zeros(padded(l2.size + 1))
     padded_l2[: l2.size] = l2
-    return Penalty(padded_l2, _NO_LIMITS)
+    return separable_penalty(padded_l2, _NO_LIMITS)
 
 
 def model_of(problem: Problem, own_units: bool) -> Model:

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from campaign.judge import FAULTS, REMARKS
 from campaign.losses import LOSSES
 from campaign.tables import SIZES
-from campaign.trials import trials
+from campaign.trials import KINDS, trials
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,7 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("last", type=int)
     parser.add_argument("--size", choices=SIZES, default="small")
     parser.add_argument("--losses", nargs="+", choices=LOSSES, default=list(LOSSES))
-    parser.add_argument("--constrained", action="store_true", help="with L1 penalties and bounds")
+    kinds = "constrained adds L1 penalties and bounds, and combined takes two features to extremes"
+    parser.add_argument("--kind", choices=KINDS, default="smooth", help=kinds)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--show", type=int, default=10, help="tables to list for each finding")
     given = parser.parse_args(arguments)
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         collections.Counter(),
         collections.Counter(),
     )
-    settings = given.losses, given.size, given.processes, given.constrained
+    settings = given.losses, given.size, given.processes, given.kind
     for table, status, findings in trials(seeds, *settings):
         statuses[status] += 1
         counts.update(findings.keys())

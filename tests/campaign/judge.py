@@ -32,7 +32,7 @@ REMARKS = {
     "weak reference": "the result is lower than the reference by over tol of its value",
 }
 _NO_LIMITS = {"l1": 0.0, "lower": -np.inf, "upper": np.inf}
-_NULL_ROUNDING = 1e-13  # of the null model's value: a smaller gap counts as zero
+_VALUE_ROUNDING = 1e-13
 
 
 def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
@@ -66,12 +66,6 @@ def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
     ]
 
 
-def _null_value(problem: Problem, fit_intercept: bool) -> float:
-    ones = np.full((len(problem.A), 1), float(fit_intercept))
-    null = problem._replace(A=ones, l2=np.zeros(1), limits=None)
-    return null.value(optimum(null).x)
-
-
 def _has_settled(problem: Problem, x: Array, tol: float) -> bool:
     """Whether half of the weight lies on either side of the median that the threshold implies."""
     sizes = abs(problem.predictions(x) - problem.y)[:, 0]
@@ -96,10 +90,9 @@ def judge(table: Table, result: Any) -> dict[str, str]:
 
     @functools.cache
     def rounding() -> float:
-        null = sum(_null_value(problem, table.terms["fit_intercept"]) for problem, _ in pairs)
         # The reference may go so far along a flat direction that it fits the data's rounding.
         own = sum(p.rounding(best.x) for (p, _), best in zip(pairs, optima, strict=True))
-        return _NULL_ROUNDING * (null + value) + own + sum(p.rounding(x) for p, x in pairs)
+        return _VALUE_ROUNDING * value + own + sum(p.rounding(x) for p, x in pairs)
 
     def exceeds(amount: float, limit: float) -> bool:
         return not (amount <= limit or amount <= limit + rounding())

@@ -23,6 +23,8 @@ EPSILON = np.finfo(float).eps
 _DEPENDENT, _INDEPENDENT = 1e-14, 1e-12
 _CANCELS = 1e-3  # a direction with a smaller singular value needs extended precision
 _MAX_STEPS = 200
+_LINK = 30.0  # about the largest logarithm of a target, which a link's loss compares with z
+_STALLED = 25.0  # an exact fit may end with residuals of five roundings
 
 
 class Problem(NamedTuple):
@@ -48,10 +50,12 @@ class Problem(NamedTuple):
     def rounding(self, x: Array) -> float:
         """How far the rounding of predictions in float64 can be expected to move the value."""
         z = self.predictions(x).astype(float)
-        error = 4 * EPSILON * (abs(self.A) @ abs(x).astype(float) + abs(self.offset) + abs(z))
+        link = abs(z) + (_LINK if self.loss.recession else 0.0)
+        error = 4 * EPSILON * (abs(self.A) @ abs(x).astype(float) + abs(self.offset) + link)
         slopes = self.weight[:, None] * self.loss.slope(z, self.y, self.delta)
         curvatures = (self.loss.root(z, self.y, self.delta) ** 2).sum(1)
-        return float(np.linalg.norm(slopes * error) + (self.weight @ (curvatures * error**2)).sum())
+        squares = (self.weight @ (curvatures * error**2)).sum()
+        return float(np.linalg.norm(slopes * error) + _STALLED * squares)
 
 
 class Optimum(NamedTuple):

@@ -38,7 +38,7 @@ class Table(NamedTuple):
     y: Array
     terms: dict[str, Any]  # the arguments that define the objective
     options: dict[str, Any]  # those that steer the solve
-    route: str  # "direct", or from a "warm" or a "far" start, or along a "path"
+    route: str  # "direct", or from a "warm" or a "far" start, along a "path", or "again"
 
     def __str__(self) -> str:
         given = self.terms | self.options
@@ -148,6 +148,11 @@ def solve(table: Table) -> Any:
         if table.route == "path" and np.ndim(l2) == 0:
             objective = adaagm_fast.Objective(A, table.y, loss.argument, **table.terms)
             return objective.path([100 * l2 + 1e-3, 10 * l2 + 1e-4, l2], **options)[-1]
+        if table.route == "again":
+            first = table.terms | {"l2": l2 + 1.0, "offset": None}
+            objective = adaagm_fast.Objective(A, table.y, loss.argument, **first)
+            objective.solve(max_iter=30)
+            return objective.solve(l2=l2, offset=table.terms.get("offset"), **options)
         if table.route in ("warm", "far"):
             earlier = fit(table.terms | {"l2": 2 * l2 + 1e-6}, max_iter=30)
             options = options | {"x0": earlier if table.route == "warm" else -5 * earlier.x}

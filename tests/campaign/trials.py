@@ -9,14 +9,18 @@ from collections.abc import Iterator, Sequence
 
 from threadpoolctl import threadpool_limits
 
+from campaign.extremes import exaggerate
 from campaign.judge import judge
 from campaign.tables import draw, solve
 
+KINDS = "smooth", "constrained", "combined"
 Trial = tuple[str, str, dict[str, str]]  # the table's description, the status, and the findings
 
 
-def trial(seed: int, losses: Sequence[str], size: str, constrained: bool) -> Trial:
+def trial(seed: int, losses: Sequence[str], size: str, kind: str) -> Trial:
+    constrained = kind == "constrained" or (kind == "combined" and seed // len(losses) % 2 == 1)
     table = draw(seed, losses[seed % len(losses)], size, constrained)
+    table = exaggerate(seed, table) if kind == "combined" else table
     try:
         result = solve(table)
     except Exception as error:
@@ -25,9 +29,9 @@ def trial(seed: int, losses: Sequence[str], size: str, constrained: bool) -> Tri
 
 
 def trials(
-    seeds: range, losses: Sequence[str], size: str, processes: int, constrained: bool = False
+    seeds: range, losses: Sequence[str], size: str, processes: int, kind: str = "smooth"
 ) -> Iterator[Trial]:
-    run = functools.partial(trial, losses=losses, size=size, constrained=constrained)
+    run = functools.partial(trial, losses=losses, size=size, kind=kind)
     if processes == 1:
         with threadpool_limits(1):
             yield from map(run, seeds)
