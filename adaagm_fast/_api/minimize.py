@@ -11,17 +11,20 @@ from numba import NumbaError
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from adaagm_fast._api.callbacks import PAIR_WANTED, is_compiled, loop_around, return_fault
+from adaagm_fast._api.callbacks import (
+    DIFFERENCES,
+    JAC_WANTED,
+    PAIR_WANTED,
+    is_compiled,
+    loop_around,
+    return_fault,
+)
 from adaagm_fast._api.docstrings import documented
 from adaagm_fast._api.result import Result
 from adaagm_fast._api.stepper import MonitoredRun, gradient_shape_error
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
+from adaagm_fast._method.probes import GIVEN
 from adaagm_fast._validation.arguments import Limits, Options
-
-GRADIENT_NEEDED = (
-    "jac must be True, with fun returning (value, gradient), or a function that returns the "
-    "gradient: the method does not use finite differences"
-)
 
 
 @documented()
@@ -30,7 +33,7 @@ def minimize(
     x0: ArrayLike | OptimizeResult,
     args: Any = (),
     *,
-    jac: bool | Callable[..., Any] = True,
+    jac: bool | str | Callable[..., Any] = True,
     tol: float | None = DEFAULT_TOL,
     max_iter: int | None = DEFAULT_MAX_ITER,
     max_time: float | None = None,
@@ -43,8 +46,9 @@ def minimize(
     progress: bool = False,
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
+    convex: bool = True,
 ) -> Result:
-    """Minimise a smooth convex function of a vector.
+    """Minimise a smooth function of a vector.
 
     With ``@njit`` functions the whole solve is compiled and releases the GIL. It can also be
     called inside ``@njit`` and ``prange``, without `callback`, `history` and `progress`; there it
@@ -53,24 +57,29 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns ``(value, gradient)``, or the value alone if `jac` is a function.
+        ``fun(x, *args)`` returns ``(value, gradient)``, or the value alone if `jac` is not True.
         It gets its own copy of ``x``, and may return the same gradient buffer every time. After a
         value or gradient that is NaN or infinite, the step is tried again shorter.
     x0 : array_like of shape (n,), or an earlier result
         Where to start. It is not changed.
     args : tuple
         Further arguments of `fun` and `jac`. Anything else is taken as a tuple of one.
-    jac : True or callable
-        ``jac(x, *args)`` returns the gradient.
+    jac : True, callable, "2-point" or "3-point"
+        ``jac(x, *args)`` returns the gradient. The texts ask for finite differences, forward or
+        central, whose steps suit each unknown. Forward ones turn central near the answer.
     lower, upper : float or array_like of shape (n,)
         Bounds, outside which `fun` is never called. A start outside them is moved onto them.
+    convex : bool
+        With False the run goes on through negative curvature, to a local minimiser, and always
+        restarts. The paper's theorems do not cover that. With True such curvature ends the run.
     {options}
 
     Returns
     -------
     OptimizeResult
         With ``x``, ``fun``, ``optimality``, ``success``, ``status``, ``message``, ``nit`` and
-        ``nfev``. After a failure it describes the best finite point.
+        ``nfev``, which counts every call of `fun`. After a failure it describes the best
+        finite point.
 
     Warns
     -----
@@ -92,20 +101,22 @@ def minimize(
     """
     method = restart, precondition, parameters, initial_step
     options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
-    return run_to_end(fun, args, jac, options, Limits(0.0, lower, upper)).result()
+    return run_to_end(fun, args, jac, options, Limits(0.0, lower, upper), convex).result()
 
 
-def run_to_end(fun: Any, args: Any, jac: Any, options: Options, bounds: Limits) -> MonitoredRun:
+def run_to_end(
+    fun: Any, args: Any, jac: Any, options: Options, bounds: Limits, convex: Any
+) -> MonitoredRun:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.60}")
-    if jac is not True and not callable(jac):
-        raise ValueError(f"{GRADIENT_NEEDED} (jac is {jac!r:.40})")
-    gradient = None if jac is True else jac
+    kind = DIFFERENCES.get(jac, GIVEN) if isinstance(jac, str) else GIVEN
+    if kind == GIVEN and jac is not True and not callable(jac):
+        raise ValueError(f"{JAC_WANTED} (jac is {jac!r:.40})")
     args = args if isinstance(args, tuple) else (args,)
-    compiled = is_compiled(fun) and (gradient is None or is_compiled(gradient))
-    run = MonitoredRun.start(options, bounds)
+    compiled = is_compiled(fun) and (not callable(jac) or is_compiled(jac))
+    run = MonitoredRun.start(options, bounds, convex, kind)
     try:
-        (_run_compiled if compiled else _run_in_python)(run, fun, gradient, args)
+        (_run_compiled if compiled else _run_in_python)(run, fun, jac, args)
     finally:
         run.monitor.close()
     return run
@@ -115,7 +126,10 @@ def _run_in_python(run: MonitoredRun, fun: Any, jac: Any, args: tuple[Any, ...])
     x, running = run.x, True
     while running:
         returned = fun(x.copy(), *args)
-        if jac is not None:
+        if isinstance(jac, str):
+            running = run.tell_value(returned)
+            continue
+        if callable(jac):
             returned = returned, jac(x.copy(), *args)
         elif not isinstance(returned, tuple | list) or len(returned) != 2:
             raise TypeError(f"{PAIR_WANTED}, but fun returned {returned!r:.60}")
@@ -124,7 +138,7 @@ def _run_in_python(run: MonitoredRun, fun: Any, jac: Any, args: tuple[Any, ...])
 
 def _run_compiled(run: MonitoredRun, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:
     handle, x = run.handle, run.x
-    loop, running = loop_around(fun, jac), True
+    loop, running = loop_around(fun, jac if callable(jac) else None, isinstance(jac, str)), True
     while running:
         try:
             length = loop(handle, x, args, run.until)

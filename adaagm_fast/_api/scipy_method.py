@@ -30,18 +30,19 @@ def scipy_method(
     callback: Callable[..., object] | None = None,
     **options: Any,
 ) -> Result:
-    """AdaAGM as the `method` of `scipy.optimize.minimize`, for smooth convex functions.
+    """AdaAGM as the `method` of `scipy.optimize.minimize`, for smooth functions.
 
     Parameters
     ----------
     fun, x0, args, jac, bounds, callback
-        As in SciPy. The gradient is required.
+        As in SciPy. Without a gradient, finite differences are used.
     hess, hessp
         Not used; giving one warns, as it does with SciPy's own first-order methods.
     constraints
         Refused with a `ValueError`.
     **options
-        SciPy's ``tol``, ``maxiter`` and ``disp``, and every option of `minimize`.
+        SciPy's ``tol``, ``maxiter`` and ``disp``, and every option of `minimize`, such as
+        ``convex``.
 
     Returns
     -------
@@ -65,7 +66,7 @@ def scipy_method(
         if "max_iter" in options:
             raise ValueError("options has both maxiter and max_iter; give one")
         options["max_iter"] = options.pop("maxiter")
-    display = options.pop("disp", False)
+    display, convex = options.pop("disp", False), options.pop("convex", True)
     if unknown := sorted(options.keys() - set(Options._fields)):
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
@@ -74,11 +75,14 @@ def scipy_method(
     if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", None):
         # SciPy splits a function given with jac=True. Whole again, an @njit one stays compiled.
         fun, jac = getattr(fun, "fun"), True  # noqa: B009
+    if jac is None or jac is False:  # SciPy also passes None for its names of differences
+        jac = "2-point"
     chosen = Options(x0, callback=_adapted(callback), **known)
-    run = run_to_end(fun, args, jac, chosen, _as_limits(bounds))
+    run = run_to_end(fun, args, jac, chosen, _as_limits(bounds), convex)
     result = run.result()
-    gradient = run.best_gradient() if np.isfinite(result.fun) else np.full_like(result.x, np.nan)
-    result.update(jac=gradient, njev=result.nfev)
+    gradient, count = run.gradients()
+    is_known = count > 0 and np.isfinite(result.fun)
+    result.update(jac=gradient if is_known else np.full_like(gradient, np.nan), njev=count)
     if display:
         print(result)
     return result

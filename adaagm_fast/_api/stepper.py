@@ -16,13 +16,15 @@ from scipy.optimize import OptimizeResult
 from adaagm_fast._api.monitor import Monitor
 from adaagm_fast._api.result import Result, new_result, warn_of_failure
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._method.faces import BEST
 from adaagm_fast._method.parameters import DEFAULT_MAX_ITER, DEFAULT_TOL, Parameters
+from adaagm_fast._method.probes import GIVEN
 from adaagm_fast._method.reverse_communication import (
     Dialogue,
+    Nature,
     begin,
     begin_within,
     conclude,
+    final_gradient,
     has_ended,
     look_at,
     outcome,
@@ -31,8 +33,9 @@ from adaagm_fast._method.reverse_communication import (
     stop,
     take_apart,
     tell,
+    tell_value,
 )
-from adaagm_fast._validation.arguments import Limits, Options
+from adaagm_fast._validation.arguments import Limits, Options, as_flag
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats
 from adaagm_fast._validation.rules import as_limits, as_options, check_point, given_or, settings_of
 
@@ -78,15 +81,16 @@ class MonitoredRun:
         self.until = min(monitor.until(), deadline)
 
     @classmethod
-    def start(cls, options: Options, bounds: Limits) -> MonitoredRun:
+    def start(cls, options: Options, bounds: Limits, convex: Any, gradient: int) -> MonitoredRun:
         """From the options as the caller gave them."""
         options = as_options(options)
         check_point(options.x0)
         x0, settings = options.x0.x.values, settings_of(options)
+        nature = Nature(as_flag("convex", convex), gradient)
         if limits := as_limits(bounds, x0.size, UNKNOWNS):
-            parts = begin_within(x0, settings, limits.lower.values, limits.upper.values)
+            parts = begin_within(x0, settings, nature, limits.lower.values, limits.upper.values)
         else:
-            parts = begin(x0, settings)
+            parts = begin(x0, settings, nature)
         return cls(parts, monotonic() + given_or(options.max_time, math.inf), Monitor(options))
 
     def tell(self, value: Any, gradient: Any) -> bool:
@@ -94,6 +98,10 @@ class MonitoredRun:
         value = float(value) if isinstance(value, float) else as_value(value)
         gradient = as_gradient(gradient, len(self.x))
         return tell(self.handle, value, gradient, self.until) or self.resume()
+
+    def tell_value(self, value: Any) -> bool:
+        """The same for finite differences."""
+        return tell_value(self.handle, as_value(value), self.until) or self.resume()
 
     def resume(self) -> bool:
         """Go on after the compiled `tell` has returned False."""
@@ -118,9 +126,10 @@ class MonitoredRun:
             new_result(outcome(self.handle, x), x, 0.0, math.inf, self.monitor, {})
         )
 
-    def best_gradient(self) -> Array:
-        run, *_, face = take_apart(self.handle)
-        return (face[BEST] if len(face) else run.best_gradient)[: len(self.x)].copy()
+    def gradients(self) -> tuple[Array, int]:
+        """The gradient at the result, and how many were taken."""
+        gradient = np.empty(len(self.x))
+        return gradient, final_gradient(self.handle, gradient)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MonitoredRun:
         parts = copy.deepcopy(take_apart(self.handle))
@@ -132,7 +141,7 @@ class MonitoredRun:
 
 
 class Stepper:
-    """Minimise a smooth convex function in a loop of your own, in Python or inside ``@njit``.
+    """Minimise a smooth function in a loop of your own, in Python or inside ``@njit``.
 
     It takes the steps that `minimize` takes, and allocates no array after it is made.
 
@@ -142,6 +151,8 @@ class Stepper:
         Where to start. It is not changed.
     tol, max_iter, max_time, restart, precondition, parameters, initial_step, lower, upper
         As in `minimize`. The clock of `max_time` starts now.
+    convex : bool
+        As in `minimize`.
     callback, history, progress
         As in `minimize`; in Python only.
 
@@ -179,10 +190,11 @@ class Stepper:
         progress: bool = False,
         lower: ArrayLike = -math.inf,
         upper: ArrayLike = math.inf,
+        convex: bool = True,
     ) -> None:
         method = restart, precondition, parameters, initial_step
         options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
-        self._run = MonitoredRun.start(options, Limits(0.0, lower, upper))
+        self._run = MonitoredRun.start(options, Limits(0.0, lower, upper), convex, GIVEN)
 
     @property
     def x(self) -> NDArray[np.float64]:

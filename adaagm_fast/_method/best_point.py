@@ -6,10 +6,14 @@ import math
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.vectors import add_multiple, copy, dot
+from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite
 from adaagm_fast._method.optimality import Norm, gradient_norm, is_callback, optimality
+from adaagm_fast._method.quasi_newton import distrust_quadratic
 from adaagm_fast._method.state import Run, points, progress, secants
+from adaagm_fast._method.status import NOT_FINITE
+from adaagm_fast._method.stopping import end_run, note_progress
 
+VALUE_ERROR = 1e-12  # the relative error allowed in a value
 _DRIFT = 1e-4  # the asymmetry at which a computed gradient is replaced by an evaluated one
 
 
@@ -38,11 +42,27 @@ def note_divergence(run: Run, bregman: float) -> None:
 
 
 @inlined
-def note_rise(run: Run, rise: float) -> None:
+def note_noise(run: Run, noise: float, doubt: float) -> None:
+    p = points(run)
+    p.noise, p.doubt = noise, doubt
+
+
+@inlined
+def note_rise(run: Run, rise: float, believed: float) -> None:
+    """A value that is further than `believed` from the best overrules the sum of the rises."""
     p = points(run)
     p.excess += rise
-    if p.value - p.best_value > abs(p.best_value) + abs(progress(run).first_value):
-        p.excess = p.value - p.best_value  # this far up, it is the sum of the rises that cancels
+    above = p.value - p.best_value
+    is_far = above > abs(p.best_value) + abs(progress(run).first_value)  # the rises' sum cancels
+    if is_far or abs(above) > believed:
+        p.excess = above
+
+
+@inlined
+def note_overshoot(run: Run) -> None:
+    """The newest point has a value alone."""
+    p = points(run)
+    p.excess, p.optimality = p.value - p.best_value, math.nan
 
 
 @inlined
@@ -80,12 +100,24 @@ def adopt(run: Run, norm_of_gradient: float) -> None:
 
 
 @inlined
-def adopt_start(run: Run, norm_of_gradient: float, is_usable: bool) -> None:
+def take_start(run: Run, norm: Norm, norm_of_gradient: float, is_first: bool) -> None:
+    """The newest point, which no step led to, becomes the best."""
     p = points(run)
+    rate(run, norm, norm_of_gradient, False)
+    spoilt = not p.value <= p.safe_value + VALUE_ERROR * abs(progress(run).first_value)
+    if secants(run).quadratic and not is_first and spoilt:
+        # Rounding has misled the hull's minimiser: go on from evaluated points alone.
+        fall_back(run)
+        distrust_quadratic(run)
+        return
     p.excess, p.drifted = 0.0, False
     adopt(run, norm_of_gradient)
-    if not is_usable:
+    note_progress(run)
+    if is_first:
+        keep_safe(run)
+    if not (is_finite(p.value) and is_finite(norm_of_gradient)):
         p.best_optimality = math.inf
+        end_run(run, NOT_FINITE)
 
 
 @inlined
@@ -97,7 +129,7 @@ def keep_safe(run: Run) -> None:
 @inlined
 def keep_best_safe(run: Run) -> None:
     p = points(run)
-    p.safe_value, p.safe_optimality = p.best_value, p.best_optimality
+    p.safe_value, p.safe_optimality, p.safe_norm = p.best_value, p.best_optimality, p.best_norm
     copy(run.best_x, run.safe_x)
 
 

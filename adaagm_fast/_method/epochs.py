@@ -11,20 +11,20 @@ from typing import Any
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, larger, length, smaller
-from adaagm_fast._method import best_point, quasi_newton, stopping
-from adaagm_fast._method.divergence import Move, divergence, measure_move
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, smaller
+from adaagm_fast._method import best_point, divergence, quasi_newton, step_lengths, stopping
+from adaagm_fast._method.divergence import Move, measure_move
 from adaagm_fast._method.iteration import set_step, smoothness, step_floor, take_step, unit_step
 from adaagm_fast._method.optimality import Norm, gradient_norm, is_callback, note_curvature
 from adaagm_fast._method.parameters import ESTIMATE
+from adaagm_fast._method.restarts import is_over
 from adaagm_fast._method.state import (
-    EPOCH_STEPS,
     PROBE,
     START,
     STEP,
     Run,
     constants,
-    curvature,
     epoch,
     iteration,
     points,
@@ -34,24 +34,16 @@ from adaagm_fast._method.state import (
 from adaagm_fast._method.status import BAD_GRADIENT, NOT_CONVEX, NOT_FINITE, RUNNING
 
 QUADRATIC = -1.0  # as a divergence: the function is quadratic, so its gradients give it
+OVERSHOT = -2.0  # a first step raised the value, and no gradient was estimated there
 
 _MAX_BACKTRACKS = 100  # in a row: enough to shrink by any factor in range
-_RETRY = 0.1  # a step that gave no usable value is retried this much shorter
-_LEAST_SHRINK = 0.01  # interpolation overdoes it on functions that grow faster than a quadratic
-# Saturated rows have no curvature, and can make a step promise this many times the whole value.
-_ABSURD = 1e6
 _STRETCH = 8.0  # the growth of the first step after an epoch that met no curvature
 # An epoch owes this part of the decrease that the first metric promised for its gradient. Any
 # positive constant gives the guarantee; a tiny one never delays a useful restart.
 _SUFFICIENT = 1e-20
-_ROUNDING = 1e-12  # the relative error allowed in a value
 _PROBE_LENGTH = 1e-3  # of a first step
 _LOPSIDED = 0.9  # of dg . dx: a quadratic's D is half of it, and no convex function's exceeds it
-_EVEN = 0.2  # with a smaller D, a step's curvature lay at its start and says nothing of its end
 _WALL = 100.0  # a rise of this many times the epoch's decrease
-_LOCAL = 1e-3  # a step this short, relative to x, shows the curvature at x
-_FAST = 0.5  # of the gradient: a first step that leaves less has no need of momentum
-_LEAST_MOVE = 1e-6  # of x, for a first step whose scale is a guess
 
 
 @kernel
@@ -77,33 +69,19 @@ def end_epoch(run: Run) -> None:
 @kernel
 def _reject(run: Run, fault: int) -> None:
     stopping.note_fault(run, fault, epoch(run).backtracks >= _MAX_BACKTRACKS)
-    _backtrack(run, _RETRY)
+    _backtrack(run, step_lengths.RETRY)
 
 
 @inlined
 def _observe_start(run: Run, norm: Norm, norm_of_gradient: float) -> None:
-    p, q, s = points(run), secants(run), progress(run)
-    first = s.lowest_optimality == math.inf
+    first = progress(run).lowest_optimality == math.inf
     if first:
         stopping.note_first(run, norm_of_gradient)
         epoch(run).must_guess = is_callback(norm)
-        if is_callback(norm) and q.memory > 0 and iteration(run).step == ESTIMATE:
+        if is_callback(norm) and secants(run).memory > 0 and iteration(run).step == ESTIMATE:
             # This keeps the products of extreme gradients in range.
             quasi_newton.set_scale(run, 1.0 / norm_of_gradient, False)
-    best_point.rate(run, norm, norm_of_gradient, False)
-    spoilt = not p.value <= p.safe_value + _ROUNDING * abs(s.first_value)
-    if q.quadratic and not first and spoilt:
-        # Rounding has misled the hull's minimiser: go on from evaluated points alone.
-        best_point.fall_back(run)
-        quasi_newton.distrust_quadratic(run)
-    else:
-        is_usable = is_finite(p.value) and is_finite(norm_of_gradient)
-        best_point.adopt_start(run, norm_of_gradient, is_usable)
-        stopping.note_progress(run)
-        if first:
-            best_point.keep_safe(run)
-        if not is_usable:
-            stopping.end_run(run, NOT_FINITE)
+    best_point.take_start(run, norm, norm_of_gradient, first)
     epoch(run).restarting = True
 
 
@@ -112,14 +90,13 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
     e, p, q = epoch(run), points(run), secants(run)
     rise, last_norm = move.slope - p.bregman, p.best_norm
     stopping.count_iteration(run)
-    best_point.note_rise(run, rise)
+    by_values = divergence.goes_by_values(run)
+    noise = divergence.resolution(run, move) if by_values else best_point.VALUE_ERROR * abs(p.value)
+    best_point.note_rise(run, rise, noise if by_values else math.inf)
     # A step that ends far up a wall, as an exponential makes, says nothing of the curvature here.
     is_lopsided = p.bregman > _LOPSIDED * move.curvature
-    if is_callback(norm) and not is_lopsided:
-        local = move.squared_step < _LOCAL * _LOCAL * larger(move.squared_size, 1.0)
-        even = p.bregman > _EVEN * move.curvature
-        if move.curvature > 0.0 and (local or (rise < 0.0 and even)):
-            note_curvature(run, move.curvature / move.squared_step)
+    if is_callback(norm):
+        note_curvature(run, move, rise, is_lopsided)
     best_point.rate(run, norm, norm_of_gradient, True)
     stopping.note_progress(run)
 
@@ -128,9 +105,9 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
         e.backtracks = 0
         end_epoch(run)
         return
-    collected = q.memory > 0 and not on_wall and quasi_newton.collect(run, move.curvature)
+    is_telling = q.memory > 0 and not on_wall and not divergence.is_spurious(run, move)
+    collected = is_telling and quasi_newton.collect(run, move.curvature)
     best_point.note_asymmetry(run)
-    noise = _ROUNDING * abs(p.value)
     finished = p.optimality <= progress(run).target and (p.excess <= noise or q.quadratic)
     if q.quadratic and collected and not finished:
         best_point.minimise_over_hull(run, norm)
@@ -143,20 +120,17 @@ def _observe_iterate(run: Run, norm: Norm, move: Move, norm_of_gradient: float) 
         return
     if p.decrease > e.sufficient:
         e.backtracks = 0
-        is_fast = e.steps == 1 and q.memory > 0 and norm_of_gradient < _FAST * last_norm
-        is_long = e.steps >= EPOCH_STEPS and (q.memory > 0 or move.slope > 0.0)
-        if is_long or (is_fast and not q.quadratic):
+        if e.nonconvex and move.curvature < 0.0:
+            stopping.raise_reference(run)
+            # Off a plateau the gradient soars, and the step must not soar with it.
+            e.first_length *= smaller(_STRETCH * last_norm / p.best_norm, 1.0)
+        if is_over(run, norm, move, norm_of_gradient, last_norm):
             end_epoch(run)
     elif e.steps == 1 and rise > 0.0 and e.backtracks < _MAX_BACKTRACKS:
-        # The minimum of a parabola, or where the tangents meet if f grows more slowly than one.
-        first_slope = move.slope - move.curvature
-        guess = smaller(0.5 * first_slope / (first_slope - rise), p.bregman / move.curvature)
-        if is_lopsided:  # where an exponential with this rise and end slope would have its minimum
-            guess = larger(guess, 1.0 - math.log(move.curvature / -first_slope) * rise / move.slope)
-        factor = smaller(larger(guess, _LEAST_SHRINK), 0.5)
-        if not is_callback(norm) and -first_slope > _ABSURD * p.best_value > 0.0:
-            factor = smaller(factor, p.best_value / -first_slope)
-        _backtrack(run, factor)
+        _backtrack(run, step_lengths.shrink_factor(run, norm, move, rise, is_lopsided))
+        if collected and step_lengths.can_learn(run, norm, move):
+            e.first_length = 1.0  # with this pair the metric shortens the step by itself
+            quasi_newton.commit(run)
         if rise > noise:
             stopping.excuse_iteration(run)
 
@@ -166,6 +140,13 @@ def _await_start(run: Run) -> None:
     e = epoch(run)
     e.phase, e.waiting, e.restarting = START, True, False
     best_point.forget_predictions(run)
+
+
+@inlined
+def _start_afresh(run: Run) -> None:
+    e = epoch(run)
+    _await_start(run)
+    e.backtracks, e.first_length = 0, 1.0
 
 
 @kernel
@@ -195,6 +176,10 @@ def observe(run: Run, norm: Norm, value: float, bregman: float) -> None:
     e.waiting = False
     if e.phase == START:
         _observe_start(run, norm, norm_of_gradient)
+    elif bregman == OVERSHOT and is_callback(norm):
+        stopping.count_overshoot(run)
+        best_point.note_overshoot(run)
+        _backtrack(run, step_lengths.blind_shrink_factor(run))
     elif not (is_finite(value) and is_finite(norm_of_gradient)):
         _reject(run, NOT_FINITE)
     else:
@@ -202,8 +187,10 @@ def observe(run: Run, norm: Norm, value: float, bregman: float) -> None:
         if bregman == QUADRATIC:
             bregman = 0.5 * move.curvature
         elif not is_finite(bregman):
-            bregman, fault = divergence(move, old_value, value, curvature(run).steepest)
+            bregman, fault = divergence.divergence(run, move, old_value)
         best_point.note_divergence(run, bregman)
+        if e.nonconvex:
+            fault = stopping.weigh_gradient(run, fault)
         if fault == BAD_GRADIENT and is_callback(norm):
             _reject(run, fault)
         else:
@@ -242,20 +229,46 @@ def drop_pairs(run: Run) -> None:
 @kernel
 def start_over(run: Run, target: float) -> None:
     """Begin at `run.x` on a function that has changed a little. Counts and pairs carry over."""
-    e = epoch(run)
     stopping.reopen(run, target)
     stopping.forget_progress(run)
-    _await_start(run)
-    e.backtracks, e.first_length = 0, 1.0
+    _start_afresh(run)
 
 
 @inlined
 def note_line_search(run: Run) -> None:
     """`run.x` is where a line search ended. It counts as an iteration, and starts an epoch."""
-    e = epoch(run)
     stopping.count_iteration(run)
-    _await_start(run)
-    e.backtracks, e.first_length = 0, 1.0
+    _start_afresh(run)
+
+
+@kernel
+def jump(run: Run, x: Array) -> None:
+    """A callback's run goes on from `x`, whatever its value, and even if it had ended."""
+    if not epoch(run).waiting:
+        copy(run.x, run.y)  # as in `_apply_stop_rule`
+    copy(x, run.x)
+    stopping.forget_lows(run)
+    _start_afresh(run)
+
+
+@kernel
+def forget_metric(run: Run) -> None:
+    """At a callback's start point: find the length of the next step as for the very first."""
+    e = epoch(run)
+    quasi_newton.keep_newest(run, 0)
+    set_step(run, ESTIMATE)
+    e.decrease_rate, e.must_probe = 0.0, secants(run).memory == 0
+    quasi_newton.set_scale(run, 1.0 if e.must_probe else 1.0 / points(run).best_norm, False)
+
+
+@inlined
+def allow_any_curvature(run: Run) -> None:
+    epoch(run).nonconvex = True
+
+
+@inlined
+def set_first_length(run: Run, length: float) -> None:
+    epoch(run).first_length = length
 
 
 @inlined
@@ -286,17 +299,6 @@ def note_new_diagonal(run: Run) -> None:
     quasi_newton.set_scale(run, secants(run).scale, False)
 
 
-@kernel
-def _guess_length(run: Run) -> float:
-    """A multiple of `run.work` to step by when nothing is known of the function's scale."""
-    size, direction = length(run.x), length(run.work)
-    to_zero_value = 2.0 * abs(points(run).value) / dot(run.gradient, run.work)
-    guess = larger(size, 1.0) / direction
-    if to_zero_value > 0.0:
-        guess = smaller(guess, to_zero_value)
-    return larger(guess, _LEAST_MOVE * size / direction)
-
-
 @inlined
 def _rewind(run: Run) -> None:
     best_point.return_to_best(run)
@@ -316,7 +318,7 @@ def _advance(run: Run) -> None:
         _rewind(run)
         copy(run.direction, run.work)
     elif e.restarting and e.must_probe:
-        set_step(run, _PROBE_LENGTH * e.first_length * _guess_length(run))
+        set_step(run, _PROBE_LENGTH * e.first_length * step_lengths.guess_length(run))
         copy(run.x, run.last_x)
         copy(run.gradient, run.last_gradient)
         copy(run.work, run.direction)
@@ -325,11 +327,11 @@ def _advance(run: Run) -> None:
         return
     elif e.restarting and secants(run).memory > 0 and not (first and i.step != ESTIMATE):
         if first and e.must_guess:
-            e.first_length = _guess_length(run)
+            e.first_length = step_lengths.guess_length(run)
         set_step(run, e.first_length * unit_step(c))
     if e.steps == 0:
         best_norm = points(run).best_norm
-        if first:
+        if first or e.nonconvex:  # there, a start on a plateau says nothing of later gradients
             promised = i.step * dot(run.gradient, run.work)
             e.decrease_rate = _SUFFICIENT * (promised / best_norm) / best_norm
             e.first_length = i.step / unit_step(c)

@@ -9,6 +9,8 @@ A linear model's columns count as centred, as in its norm: the intercept follows
 
 from __future__ import annotations
 
+import math
+
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import (
@@ -23,9 +25,9 @@ from adaagm_fast._compile.simd import (
     total,
     where,
 )
-from adaagm_fast._compile.vectors import copy
+from adaagm_fast._compile.vectors import copy, smaller
 from adaagm_fast._method import best_point, quasi_newton, stopping
-from adaagm_fast._method.epochs import end_epoch, note_clipping, observe
+from adaagm_fast._method.epochs import end_epoch, note_clipping, observe, set_first_length
 from adaagm_fast._method.optimality import Norm, is_callback
 from adaagm_fast._method.state import START, STEP, Run, epoch, points, progress
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, ROUNDING, RUNNING
@@ -39,6 +41,8 @@ LOW, HIGH, SUBGRADIENT, NEWEST, BEST = range(UPPER + 1, 8)
 FACE_ROWS = 8
 
 _CLIPPED_RETRIES = 2  # after so many failures, a first step is the projected gradient's
+_FEW = 3  # bounds met one at a time cost two evaluations each
+_JUST_PAST = 1.0 + 1e-9  # so that rounding cannot leave the unknown short of its bound
 
 
 @inlined
@@ -123,15 +127,30 @@ def stay_on_face(run: Run, norm: Norm, face: Array) -> None:
 
 
 @kernel
+def _retry_to_the_edge(run: Run, face: Array) -> None:
+    """If few bounds spoilt a step, stop the next on the first of them, and keep the pairs.
+
+    A valley that runs into a bound would otherwise be followed by gradient steps alone.
+    """
+    nearest, count = math.inf, 0
+    for j in range(run.x.size):
+        x, before = run.x[j], run.last_x[j]
+        if x != before and (x == face[LOW, j] or x == face[HIGH, j]):
+            nearest, count = smaller(nearest, (before - x) / run.direction[j]), count + 1
+    if 0 < count <= _FEW and 0.0 < nearest < math.inf:
+        set_first_length(run, nearest * _JUST_PAST)
+
+
+@kernel
 def observe_on_face(run: Run, norm: Norm, face: Array, value: float, bregman: float) -> None:
     """As `observe`, with the smooth part's gradient in `face[NEWEST]`."""
     e, s, p = epoch(run), progress(run), points(run)
     slot, is_start, clipped = p.best_slot, e.phase == START, e.clipped and e.phase == STEP
-    note_clipping(run, False)
     if is_start:
         _choose_face(norm, face, run.x, face[NEWEST])
     _gradient_on_face(norm, face, face[NEWEST], run.gradient)
     observe(run, norm, value, bregman)
+    note_clipping(run, False)
     if p.best_slot != slot:
         copy(face[NEWEST], face[BEST])
     is_over = s.status != RUNNING or clipped or e.restarting
@@ -142,6 +161,8 @@ def observe_on_face(run: Run, norm: Norm, face: Array, value: float, bregman: fl
         end_epoch(run)
     if is_futile and (e.backtracks == 0 or e.backtracks >= _CLIPPED_RETRIES):
         quasi_newton.keep_newest(run, 0)
+    elif is_futile and is_callback(norm):
+        _retry_to_the_edge(run, face)
     _choose_face(norm, face, run.best_x, face[BEST])
     _gradient_on_face(norm, face, face[BEST], run.best_gradient)
     best_point.rate_best(run, norm)

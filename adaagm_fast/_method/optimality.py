@@ -10,14 +10,17 @@ from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import WIDTH, Array, at, load, splat, total
 from adaagm_fast._compile.structs import Table
 from adaagm_fast._compile.vectors import larger, length, smaller
+from adaagm_fast._method.divergence import Move
 from adaagm_fast._method.parameters import DEFAULT_TOL
-from adaagm_fast._method.state import Run, curvature, progress, scales
+from adaagm_fast._method.state import Run, curvature, epoch, points, progress, scales
 
 # A start within this relative distance of the minimiser does not tighten the stop any further.
 _WARM_START = 1e-4
 _EXPLAINED = 100.0  # a value within this many Newton decreases of zero may be heading there
 _CANCELLATION = 1e-15  # the rounding of a sum, against its terms
 _GRADIENT_NOISE = 1e-14  # of the largest curvature times the size of x
+_EVEN = 0.2  # with a smaller D, a step's curvature lay at its start and says nothing of its end
+_LOCAL = 1e-3  # a step this short, relative to x, shows the curvature at x
 
 
 class Norm(NamedTuple):
@@ -55,8 +58,15 @@ def is_callback(norm: Norm) -> bool:
 
 
 @inlined
-def note_curvature(run: Run, along_step: float) -> None:
-    c = curvature(run)
+def note_curvature(run: Run, move: Move, rise: float, is_lopsided: bool) -> None:
+    """Keep the size of a step's curvature, if it tells of the function at the step's end."""
+    is_concave = epoch(run).nonconvex and move.curvature < 0.0
+    is_local = move.squared_step < _LOCAL * _LOCAL * larger(move.squared_size, 1.0)
+    is_even = is_concave or points(run).bregman > _EVEN * move.curvature
+    is_usable = is_concave or (move.curvature > 0.0 and not is_lopsided)
+    if not (is_usable and (is_local or (rise < 0.0 and is_even))):
+        return
+    c, along_step = curvature(run), abs(move.curvature) / move.squared_step
     if c.count == 0:
         c.norm_floor = _WARM_START * along_step * progress(run).first_size
     run.curvatures[c.count % len(run.curvatures)] = along_step

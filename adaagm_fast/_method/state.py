@@ -50,6 +50,9 @@ class Points:
     decrease: float  # of the best value, in this epoch
     safe_value: float  # at `run.safe_x`
     safe_optimality: float
+    safe_norm: float
+    noise: float  # of a value, as finite differences have measured it; else 0
+    doubt: float  # what their errors can add to D
     # Where a linear model keeps the predictions of the newest, the next and the best point.
     old_slot: int
     new_slot: int
@@ -78,9 +81,11 @@ class Epoch:
     decrease_rate: float  # `sufficient` over the squared gradient norm; 0 before the first step
     phase: int  # START, PROBE or STEP
     steps: int
+    longest: int  # the steps after which a restart is due
     backtracks: int  # first steps abandoned in a row
     restart: bool  # the user's option
     precondition: bool  # the user's option
+    nonconvex: bool  # the user's option
     must_guess: bool  # the base metric says nothing of the first step's length
     must_probe: bool  # s_0 is yet to be estimated
     restarting: bool  # the next move starts an epoch at the best point
@@ -123,6 +128,7 @@ class Scales:
     promised: float  # the sum of g^2 / h there
     cancelled: float  # the size of the terms that cancel in g
     renewed_at: int  # the iteration
+    fitted: bool  # the diagonal is not the identity
     uneven: bool  # the unknowns differ enough for the diagonal to stay in use
 
 
@@ -131,9 +137,23 @@ class Trial:
 
     steps_left: int  # 0 outside a trial
     count: int  # of the trials begun
+    is_detour: bool  # this one began with a detour, and is the last
 
 
-_RECORDS = Constants, Iteration, Points, Secants, Epoch, Progress, Curvature, Scales, Trial
+class Detour:
+    """The part of a trial that leaves the point, if the function is not convex (saddles.py)."""
+
+    height: float  # of the nudged point above the safe one; NaN until it is evaluated
+    lowest: float  # of the values at the safe point and the strides' ends
+    tries: int  # of the nudge
+    escapes: int  # the strides that have refuted a success
+    steps_left: int  # after a stride
+    away: bool
+    is_striding: bool  # the nudge is yet to come
+    two_sided: bool  # the opposite nudge is yet to be tried
+
+
+_RECORDS = Constants, Iteration, Points, Secants, Epoch, Progress, Curvature, Scales, Trial, Detour
 _STATE = np.dtype([(record.__name__, layout(record)) for record in _RECORDS], align=True)
 
 
@@ -160,6 +180,16 @@ class Run(NamedTuple):
     safe_x: Vector  # an evaluated point to fall back on when the best is computed, or on trial
     curvatures: Vector  # along a callback's recent steps
     pairs: Pairs
+
+
+class Extras(NamedTuple):
+    """What a callback's run has, and a linear model's has not."""
+
+    diagonal: Vector  # the base metric's inverse
+    face: Table  # it has no rows without bounds
+    safe_gradient: Vector
+    extent: Vector  # each unknown's largest size at a best point
+    shift: Vector  # of a detour, and without padding; empty for a convex function
 
 
 @inlined
@@ -207,6 +237,11 @@ def trial(run: Run) -> Trial:
     return fields(run.state["Trial"])
 
 
+@inlined
+def detour(run: Run) -> Detour:
+    return fields(run.state["Detour"])
+
+
 @kernel
 def renew_run(run: Run, settings: Settings, quadratic: bool) -> None:
     """Forget all but the vectors, to begin another solve."""
@@ -222,7 +257,7 @@ def renew_run(run: Run, settings: Settings, quadratic: bool) -> None:
     q.scale, q.memory = 1.0, rows - EPOCH_STEPS if rows > 1 else 0
     q.quadratic = quadratic and q.memory > 0
     e.restart, e.precondition = settings.restart, settings.precondition
-    e.first_length, e.phase, e.waiting = 1.0, START, True
+    e.first_length, e.phase, e.waiting, e.longest = 1.0, START, True, EPOCH_STEPS
     e.must_probe = settings.initial_step == ESTIMATE and q.memory == 0
     s.status, s.target, s.max_iter = RUNNING, settings.tol, settings.max_iter
     s.lowest_value = s.lowest_optimality = math.inf

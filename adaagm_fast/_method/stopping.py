@@ -6,7 +6,7 @@ import math
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.vectors import length, smaller
+from adaagm_fast._compile.vectors import larger, length, smaller
 from adaagm_fast._method.optimality import Norm, is_callback
 from adaagm_fast._method.state import Run, points, progress, secants, trial
 from adaagm_fast._method.status import (
@@ -26,6 +26,8 @@ _FLAT = 1e-13  # values this close, relatively, differ by rounding alone
 _RUNAWAY = 1e50  # growth of the point, or fall of the value, that no minimiser explains
 # A gradient that sinks from an ordinary size to underflow, far from a minimiser, finds none.
 _ORDINARY, _VANISHED, _FAR = 1e-100, 1e-250, 1e-6
+_CLEAR_FALL = 1e-6  # of the value: more than the rounding of float32
+_HIGHEST = 1e308  # not infinity, which marks a run that has seen no point
 _MAX_MISMATCHES = 4  # steps whose gradients contradict their values, before the gradient is blamed
 
 
@@ -84,9 +86,22 @@ def excuse_iteration(run: Run) -> None:
 
 
 @inlined
+def count_overshoot(run: Run) -> None:
+    count_iteration(run)
+    excuse_iteration(run)
+
+
+@inlined
 def note_first(run: Run, norm_of_gradient: float) -> None:
     s = progress(run)
     s.first_value, s.first_norm, s.first_size = points(run).value, norm_of_gradient, length(run.x)
+
+
+@inlined
+def raise_reference(run: Run) -> None:
+    """A gradient grows on the way down from a peak, whose own is nothing to compare with."""
+    s = progress(run)
+    s.first_norm = larger(s.first_norm, points(run).best_norm)
 
 
 @inlined
@@ -105,12 +120,43 @@ def forget_progress(run: Run) -> None:
 
 
 @inlined
-def note_fault(run: Run, fault: int, is_final: bool) -> None:
+def forget_lows(run: Run) -> None:
+    """Reopen the run. It stalls only once it stops making lows of its own, however high."""
+    s = progress(run)
+    reopen(run, s.target)
+    s.lowest_value = s.lowest_optimality = _HIGHEST
+
+
+@inlined
+def _suspect(run: Run, fault: int) -> None:
+    """If the run stalls soon, this is why."""
     s = progress(run)
     s.fault, s.fault_nit = fault, s.nit
+
+
+@inlined
+def weigh_gradient(run: Run, fault: int) -> int:
+    """Without convexity no one step convicts a gradient, and a clear fall acquits it."""
+    p = points(run)
+    if fault == BAD_GRADIENT:
+        _suspect(run, BAD_GRADIENT)
+    elif p.value < p.best_value - _CLEAR_FALL * abs(p.value):
+        _suspect(run, CONVERGED)
+    return RUNNING
+
+
+@inlined
+def note_fault(run: Run, fault: int, is_final: bool) -> None:
+    s = progress(run)
+    _suspect(run, fault)
     s.mismatches += fault == BAD_GRADIENT
     if is_final or s.mismatches >= _MAX_MISMATCHES:
         s.status = fault
+
+
+@inlined
+def has_run_away(run: Run) -> bool:
+    return length(run.best_x) > _RUNAWAY * (1.0 + progress(run).first_size)
 
 
 @kernel
@@ -124,7 +170,7 @@ def earned_status(run: Run, norm: Norm) -> int:
     if p.best_value < -_RUNAWAY * (1.0 + abs(s.first_value)):
         return UNBOUNDED
     vanished = p.best_norm < _VANISHED and s.first_norm > _ORDINARY and p.best_optimality > _FAR
-    if is_callback(norm) and (vanished or length(run.best_x) > _RUNAWAY * (1.0 + s.first_size)):
+    if is_callback(norm) and (vanished or has_run_away(run)):
         return UNBOUNDED
     no_waves = secants(run).memory > 0 or p.value - s.lowest_value <= _FLAT * abs(p.value)
     patience = _PATIENCE + _PATIENT_SHARE * s.nit

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from test_minimize import CENTRE, bowl, compiled_bowl
 
 from adaagm_fast import ConvergenceWarning, Status, minimize, scipy_method
@@ -24,6 +24,24 @@ def test_gives_what_minimize_gives(fun, tol):
 def test_jac_as_a_function():
     result = solve(lambda x, c: bowl(x, c)[0], lambda x, c: bowl(x, c)[1])
     assert_array_equal(result.x, solve().x)
+
+
+@pytest.mark.parametrize("jac", [None, False, "2-point", "3-point"])
+def test_without_a_gradient_it_takes_differences(jac):
+    result = solve(lambda x, c: bowl(x, c)[0], jac)
+    assert result.success
+    assert_allclose(result.x, CENTRE, atol=1e-6)
+    assert_allclose(result.jac, bowl(result.x, CENTRE)[1], atol=1e-7)
+    assert 0 < 5 * result.njev <= result.nfev
+
+
+def test_convex_is_an_option():
+    def fun(x, centre):
+        return scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
+
+    result = solve(fun, options={"convex": False}, bounds=[(None, 2)] * 4)
+    assert_allclose(result.x, 1, atol=1e-5)
+    assert_array_equal(result.jac, scipy.optimize.rosen_der(result.x))
 
 
 def test_options(capsys):
@@ -56,8 +74,7 @@ def test_a_callback_can_ask_for_a_result_and_stop():
         ("bounds", [0, 1]),
         ("constraints", {"type": "eq", "fun": np.sum}),
         ("constraints", [scipy.optimize.LinearConstraint(np.ones(4), 0, 1)]),
-        ("jac", None),
-        ("jac", "2-point"),
+        ("options", {"maxiter": 1, "max_iter": 1}),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(name, value):

@@ -39,6 +39,22 @@ def test_the_minimum_is_scipys_and_no_call_is_outside(seed, options):
     assert_array_equal((result.x == upper) * 1 - (result.x == lower), expected.active_mask)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_unknowns_that_come_and_go_at_a_bound_do_not_spoil_the_diagonal(seed):
+    rng = np.random.default_rng(seed)
+    blur = np.exp(-((np.subtract.outer(np.arange(200) / 2, np.arange(100)) / 1.5) ** 2))
+    counts = rng.poisson(1 + blur @ (100 * rng.exponential(size=100) * (rng.random(100) < 0.3)))
+
+    def fun(x):
+        mean = 1 + blur @ x
+        return mean.sum() - counts @ np.log(mean), blur.T @ (1 - counts / mean)
+
+    result = minimize(fun, np.ones(100), lower=0.0)
+    peer = scipy.optimize.minimize(fun, result.x, jac=True, bounds=[(0, None)] * 100, tol=1e-14)
+    assert result.success and result.nfev < 600
+    assert result.fun == pytest.approx(peer.fun, rel=1e-9)
+
+
 def test_a_linear_function_ends_in_a_corner():
     slopes = np.array([1.0, -2.0, 0.0, 1e-3])
     result = minimize(lambda x: (slopes @ x, slopes), np.zeros(4), lower=-3.0, upper=5.0)

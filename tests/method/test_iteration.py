@@ -12,6 +12,7 @@ from scipy.special import expit
 from adaagm_fast import Parameters, Stepper, minimize
 from adaagm_fast._method import reverse_communication as dialogue
 from adaagm_fast._method import state
+from adaagm_fast._method.probes import GIVEN
 from adaagm_fast._method.state import EPOCH_STEPS, MAX_PAIRS
 from adaagm_fast._validation.arguments import Options
 from adaagm_fast._validation.rules import as_options, settings_of
@@ -162,21 +163,32 @@ def test_the_hypothesis_is_enforced(values, named):
 
 
 def epochs_of(case, evaluations):
-    """For each epoch of a default run: its dense inverse metric, its s_0, and its points."""
-    size = len(case.x0)
-    handle, _owner, x = dialogue.begin(case.x0, settings_of(as_options(Options(tol=0))))
-    run = dialogue.take_apart(handle)[0]
+    """For each epoch: its dense inverse metric, its s_0, and its points.
+
+    The first step of each is cut to a fifth, so that it falls short and the epoch goes on.
+    """
+    size, settings = (
+        len(case.x0),
+        settings_of(as_options(Options(tol=0, initial_step=0.2 / case.L))),
+    )
+    handle, _owner, x = dialogue.begin(case.x0, settings, dialogue.Nature(True, GIVEN))
+    run, _, _, extras, _ = dialogue.take_apart(handle)
     q, pairs, epochs = state.secants(run), run.pairs, []
+    q.memory = MAX_PAIRS
     for _ in range(evaluations):
-        assert dialogue.tell(handle, *case.fun(x), np.inf)
+        dialogue.tell(handle, *case.fun(x), 0.0)
+        state.epoch(run).first_length = 0.2
+        assert dialogue.proceed(handle)
         if state.epoch(run).steps == 1:
             rows = pairs.order[: q.kept]
             steps, changes = pairs.steps[rows, :size], pairs.changes[rows, :size]
-            inverse = naive.bfgs_inverse(q.scale * np.eye(size), steps, changes)
+            base = extras.diagonal[:size].copy()
+            inverse = naive.bfgs_inverse(q.scale * np.diag(base), steps, changes)
             epoch = SimpleNamespace(
                 inverse=inverse, s0=state.iteration(run).step, steps=steps, changes=changes
             )
             epoch.scale, epoch.x, epoch.directions = q.scale, [run.last_x[:size].copy()], []
+            epoch.base = base
             epochs.append(epoch)
         epochs[-1].directions.append(run.direction[:size].copy())
         epochs[-1].x.append(x.copy())
@@ -193,7 +205,7 @@ def test_the_secant_metric_is_dense_bfgs():
             assert_allclose(direction, expected, rtol=0, atol=1e-10 * np.abs(expected).max())
         if len(epoch.steps):
             step, change = epoch.steps[-1], epoch.changes[-1]
-            assert epoch.scale == pytest.approx(step @ change / (change @ change))
+            assert epoch.scale == pytest.approx(step @ change / (change @ (epoch.base * change)))
 
 
 def test_an_epochs_pairs_are_conjugate_on_a_quadratic():
@@ -219,6 +231,18 @@ def test_an_epoch_is_the_papers_method_on_the_transformed_problem(case):
         start = np.linalg.solve(root, epoch.x[0])
         expected = naive.adaagm(transformed, start, Parameters(), epoch.s0, len(epoch.directions))
         assert_allclose(epoch.x, expected.x @ root.T, rtol=0, atol=1e-8)
+
+
+def test_momentum_follows_only_a_step_that_fell_short():
+    def second_step_restarts(initial_step):
+        def fun(x):
+            return x[0] ** 2 / 2 + 2 * x[1] ** 2, x * [1, 4]
+
+        return minimize(fun, [4.0, 1.0], initial_step=initial_step, history=True).history[
+            "restart"
+        ][1]
+
+    assert second_step_restarts(0.4) and not second_step_restarts(0.01)
 
 
 def test_restarts_and_the_metric_each_save_evaluations(case):

@@ -43,5 +43,5 @@ def test_only_its_own_module_writes_a_record():
         for record in written_records(function)
         if record
     }
-    assert len(OWNERS) == 8
+    assert len(OWNERS) == 9
     assert writes == set(OWNERS.items())

@@ -21,8 +21,10 @@ from adaagm_fast._compile.proxies import assembler, register_proxy
 from adaagm_fast._compile.regions import clear, region_on_stack
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.views import borrowed
+from adaagm_fast._method.probes import GIVEN
 from adaagm_fast._method.reverse_communication import (
     Dialogue,
+    Nature,
     begin,
     begin_within,
     conclude,
@@ -80,22 +82,24 @@ class _Call(NamedTuple):
 
 
 @allocating_kernel
-def _begin(options: Options, limits: Limits) -> tuple[int, Array, Array, float]:
+def _begin(options: Options, limits: Limits, nature: Nature) -> tuple[int, Array, Array, float]:
     x0, settings = options.x0.x.values, settings_of(options)
     if binds(limits):
-        handle, owner, x = begin_within(x0, settings, limits.lower.values, limits.upper.values)
+        handle, owner, x = begin_within(
+            x0, settings, nature, limits.lower.values, limits.upper.values
+        )
     else:
-        handle, owner, x = begin(x0, settings)
+        handle, owner, x = begin(x0, settings, nature)
     return handle, owner, x, seconds() + given_or(options.max_time, math.inf)
 
 
 @allocating_kernel
-def start_run(given: Options, bounds: Limits) -> tuple[int, Array, Array, float]:
+def start_run(given: Options, bounds: Limits, nature: Nature) -> tuple[int, Array, Array, float]:
     """A stepper's parts, from the options as the caller gave them."""
     memory = region_on_stack()
     options, limits = converted(given, memory), converted(bounds, memory)
     if _is_sound(options, limits):
-        parts = _begin(options, limits)
+        parts = _begin(options, limits, nature)
         clear(memory)
         return parts
     clear(memory)
@@ -113,10 +117,20 @@ def solution_of(dialogue: Dialogue) -> Any:
     return Solution(x, 0.0, value, optimality, status == CONVERGED, status, nit, nfev, math.nan)
 
 
+def check_start(given: dict[str, Any]) -> None:
+    check_type("x0", given["x0"], "a 1-D array")
+    check_type("convex", given.get("convex", types.boolean), "True or False")
+
+
 @implements(Stepper)
 def _stepper(given: dict[str, Any]) -> Any:
-    check_type("x0", given["x0"], "a 1-D array")
-    return lambda limits, options: _assemble(start_run(borrowed(options), borrowed(limits)))
+    check_start(given)
+
+    def body(convex: bool, limits: Limits, options: Options) -> Any:
+        nature = Nature(bool(convex), np.int64(GIVEN))
+        return _assemble(start_run(borrowed(options), borrowed(limits), nature))
+
+    return body
 
 
 @extending.overload_attribute(StepperType, "done", jit_options=OPTIONS, strict=False)
