@@ -17,7 +17,7 @@ SIGNATURES = {
     adaagm_fast.logistic: ("A y", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.huber: ("A b", f"delta {TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.glm: ("A y family", f"power {TERMS} x0 {OPTIONS} {WATCHERS}"),
-    adaagm_fast.minimize: ("fun x0 args", f"jac lower upper {OPTIONS} {WATCHERS}"),
+    adaagm_fast.minimize: ("fun x0 args", f"jac convex lower upper {OPTIONS} {WATCHERS}"),
     Objective: ("A y loss", f"delta power {TERMS}"),
     Objective.solve: ("self", "y offset sample_weight l1 l2 lower upper x0"),
     adaagm_fast.fit_many: ("A y loss groups", f"delta power {TERMS} x0"),

@@ -36,12 +36,12 @@ MESSAGES = {
         "Start where the function is finite, and check it for overflow."
     ),
     Status.NOT_CONVEX: (
-        "The function curves downwards along a step, and the method needs a convex one. Check "
-        "its sign, or use a solver for non-convex problems."
+        "The function curves downwards along a step, so it is not convex. Check its sign, or "
+        "pass convex=False to go on to a local minimiser."
     ),
     Status.BAD_GRADIENT: (
-        "The gradients do not fit the values of a convex function. Check the gradient with "
-        "scipy.optimize.check_grad; if it is right, the function is not convex."
+        "The gradients do not fit the values. Check the gradient with scipy.optimize.check_grad; "
+        "if it is right, the function is not smooth, or is not convex and needs convex=False."
     ),
     Status.UNBOUNDED: (
         "The function seems to have no minimum: it keeps falling as the point runs away. Check "

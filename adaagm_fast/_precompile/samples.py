@@ -28,6 +28,7 @@ from adaagm_fast import (
     least_squares,
     logistic,
     minimize,
+    scipy_method,
 )
 from adaagm_fast._compile.loader import jit_enabled
 from adaagm_fast._sources.products import FEW_COLUMNS
@@ -118,6 +119,7 @@ def _own_function() -> None:
     minimize(_bowl, _B, history=True, callback=_stop)
     minimize(_bowl, _B, max_time=0)
     minimize(_bowl, _B, lower=0.0)
+    scipy_method(lambda x: _bowl(x)[0], _B)
     stepper = copy.deepcopy(Stepper(_B))
     stepper.tell(*_bowl(stepper.x))
     stepper.result()
