@@ -29,7 +29,7 @@ from adaagm_fast._compile.vectors import copy, smaller
 from adaagm_fast._method import best_point, quasi_newton, stopping
 from adaagm_fast._method.epochs import end_epoch, note_clipping, observe, set_first_length
 from adaagm_fast._method.optimality import Norm, is_callback
-from adaagm_fast._method.state import START, STEP, Run, epoch, points, progress
+from adaagm_fast._method.state import START, STEP, Run, epoch, points, progress, secants
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, ROUNDING, RUNNING
 from adaagm_fast._penalties.interface import L1, LOWER, UPPER, row_lanes
 from adaagm_fast._penalties.penalty import least_subgradient
@@ -127,8 +127,8 @@ def stay_on_face(run: Run, norm: Norm, face: Array) -> None:
 
 
 @kernel
-def _retry_to_the_edge(run: Run, face: Array) -> None:
-    """If few bounds spoilt a step, stop the next on the first of them, and keep the pairs.
+def _retry_to_the_edge(run: Run, face: Array) -> bool:
+    """If few bounds spoilt a step, the next goes no further than the first of them.
 
     A valley that runs into a bound would otherwise be followed by gradient steps alone.
     """
@@ -137,8 +137,10 @@ def _retry_to_the_edge(run: Run, face: Array) -> None:
         x, before = run.x[j], run.last_x[j]
         if x != before and (x == face[LOW, j] or x == face[HIGH, j]):
             nearest, count = smaller(nearest, (before - x) / run.direction[j]), count + 1
-    if 0 < count <= _FEW and 0.0 < nearest < math.inf:
-        set_first_length(run, nearest * _JUST_PAST)
+    if not (0 < count <= _FEW and 0.0 < nearest < math.inf):
+        return False
+    set_first_length(run, smaller(nearest * _JUST_PAST, epoch(run).first_length))
+    return True
 
 
 @kernel
@@ -159,10 +161,12 @@ def observe_on_face(run: Run, norm: Norm, face: Array, value: float, bregman: fl
     is_futile = clipped and not p.decrease > e.sufficient
     if not e.restarting:
         end_epoch(run)
+    if is_futile and is_callback(norm) and e.backtracks > 0:
+        is_futile = not _retry_to_the_edge(run, face)
     if is_futile and (e.backtracks == 0 or e.backtracks >= _CLIPPED_RETRIES):
+        if is_callback(norm) and secants(run).kept:
+            set_first_length(run, 1.0)  # it was the pairs that made the step too long
         quasi_newton.keep_newest(run, 0)
-    elif is_futile and is_callback(norm):
-        _retry_to_the_edge(run, face)
     _choose_face(norm, face, run.best_x, face[BEST])
     _gradient_on_face(norm, face, face[BEST], run.best_gradient)
     best_point.rate_best(run, norm)

@@ -34,6 +34,7 @@ _FLAT = 1e3  # an unknown that the value lets move this many times its size may 
 # misses. These few steps find it again.
 _FAR, _FAR_STEPS = 1e3, 6
 _MOST_ESCAPES = 4  # after so many, the slope is taken to go on where rounding hides it from values
+_DOWNHILL = 0.1  # of its terms: the slope along a line of equal minima cancels to less
 _LONGER = 4.0  # the growth of a stride that went down
 
 
@@ -99,11 +100,14 @@ def _is_downhill(run: Run, extras: Extras) -> bool:
     """At a stride's end. Where the value is level the slope must be fading, unlike noise."""
     if detour(run).lowest < points(run).safe_value:  # it was, and may have underflowed since
         return True
-    first = last = 0.0
+    first = last = terms = 0.0
     for j in range(extras.shift.size):
         first += extras.shift[j] * at(extras.safe_gradient, j)
         last += extras.shift[j] * at(run.best_gradient, j)
-    return last < 0.0 and (first < last or points(run).best_value < detour(run).lowest)
+        terms += abs(extras.shift[j] * at(run.best_gradient, j))
+    return last < -_DOWNHILL * terms and (
+        first < last or points(run).best_value < detour(run).lowest
+    )
 
 
 @kernel

@@ -26,4 +26,5 @@ def with_gradient(value: Callable[[Any], Any]) -> Callable[[Any], tuple[float, A
             slopes = [value(x + step).imag for step in _TINY * 1j * np.eye(len(x))]
             return float(value(x)), np.array(slopes) / _TINY
 
+    fun.__wrapped__ = value
     return fun

@@ -140,6 +140,20 @@ def test_bounds(value, x0, lower, upper, least, jac):
     assert result.nit <= 60
 
 
+def test_a_weibull_likelihood_from_starts_that_run_into_the_bounds():
+    rng = np.random.default_rng(0)
+    y = 70 * rng.weibull(2.5, 100)
+
+    def value(p):
+        return np.sum((y / p[1]) ** p[0] - log(p[0] / p[1]) - (p[0] - 1) * log(y / p[1]))
+
+    shape, _, scale = stats.weibull_min.fit(y, floc=0)
+    for x0 in rng.uniform([0.2, 10], [15, 300], (150, 2)):
+        result = solve(value, x0, lower=1e-3)
+        assert result.success and result.nfev < 150
+        assert result.fun == pytest.approx(value([shape, scale]), rel=1e-8)
+
+
 @pytest.mark.parametrize("outside", [np.nan, np.inf, -np.inf])
 def test_a_normal_likelihood_steps_back_into_its_domain(outside):
     y, strays = np.random.default_rng(0).normal(5, 0.01, 50), []

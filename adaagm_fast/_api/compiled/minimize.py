@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-import numpy as np
 from numba import NumbaError, TypingError, types
 
 from adaagm_fast._api.callbacks import JAC_WANTED, POINT, is_text, loop_around, return_fault
@@ -50,7 +49,7 @@ def _minimize(given: dict[str, Any]) -> Any:
     def body(
         fun: Any, args: Any, jac: Any, convex: bool, limits: Limits, options: Options
     ) -> Solution:
-        gradient = np.int64(GIVEN)
+        gradient = GIVEN
         if named:
             gradient = TWO_POINT if jac == "2-point" else THREE_POINT if jac == "3-point" else GIVEN
             if gradient == GIVEN:

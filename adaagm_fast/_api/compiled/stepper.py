@@ -127,7 +127,7 @@ def _stepper(given: dict[str, Any]) -> Any:
     check_start(given)
 
     def body(convex: bool, limits: Limits, options: Options) -> Any:
-        nature = Nature(bool(convex), np.int64(GIVEN))
+        nature = Nature(bool(convex), GIVEN)
         return _assemble(start_run(borrowed(options), borrowed(limits), nature))
 
     return body
