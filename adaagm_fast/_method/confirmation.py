@@ -23,6 +23,7 @@ from adaagm_fast._method.optimality import Norm, optimality
 from adaagm_fast._method.saddles import begin_detour, follow_detour
 from adaagm_fast._method.state import (
     EPOCH_STEPS,
+    START,
     Extras,
     Run,
     detour,
@@ -34,7 +35,7 @@ from adaagm_fast._method.state import (
     trial,
 )
 from adaagm_fast._method.status import CONVERGED, MAX_ITER, NOT_CONVEX, ROUNDING, RUNNING, UNBOUNDED
-from adaagm_fast._method.stopping import end_run, has_run_away, reopen
+from adaagm_fast._method.stopping import count_iteration, end_run, has_run_away, reopen
 
 _SEEN = 0.1  # the part of what is left that a trial is trusted to show
 _LONGER = 3  # a trial's length grows by this for uneven scales, and again after a first trial
@@ -158,6 +159,8 @@ def _judge_detour(run: Run, norm: Norm, extras: Extras) -> None:
     fall, is_met = p.safe_value - p.best_value, p.best_optimality <= s.target
     if fall > allowed:
         t.steps_left = 0
+        if epoch(run).phase == START:  # a descent by nudges alone must use up max_iter too
+            count_iteration(run)
         if is_met and s.status in (RUNNING, ROUNDING, CONVERGED):
             _begin_trial(run, extras)
         return

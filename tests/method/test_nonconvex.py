@@ -189,6 +189,12 @@ def test_a_wrong_gradient_is_blamed(wrong):
     assert result.fun <= 5
 
 
+def test_a_gradient_that_is_always_zero_neither_succeeds_nor_outruns_the_budget():
+    result = minimize(lambda x: (x[0], [0.0]), [0.0], convex=False, max_iter=20, history=True)
+    assert (result.status, result.nit, len(result.history["fun"])) == (Status.MAX_ITER, 20, 21)
+    assert result.nfev < 100
+
+
 def test_the_best_value_never_rises_and_no_budget_succeeds_at_a_saddle():
     fun = with_gradient(lambda x: x[0] ** 2 + cos(3 * x[1]) + x[1] ** 2)
     stepper, values = Stepper([1.0, 0.0], convex=False), []
