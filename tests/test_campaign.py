@@ -37,7 +37,7 @@ def test_slopes_and_curvatures_are_the_values_derivatives(name):
     rng, loss = np.random.default_rng(0), LOSSES[name]
     y = loss.encode(loss.draw(rng, lambda: rng.normal(size=50)))
     y = y if loss.recession else rng.normal(size=(50, 1))
-    y = y / abs(y).max() if name in ("poisson", "gamma", "tweedie") else y
+    y = y / abs(y).max() if name in ("poisson", "gamma", "tweedie", "negative_binomial") else y
     z, move = rng.normal(size=(2, *y.shape))
 
     def derivative(function):

@@ -16,12 +16,14 @@ SIGNATURES = {
     adaagm_fast.least_squares: ("A b", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.logistic: ("A y", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.huber: ("A b", f"delta {TERMS} x0 {OPTIONS} {WATCHERS}"),
-    adaagm_fast.glm: ("A y family", f"power {TERMS} x0 {OPTIONS} {WATCHERS}"),
+    adaagm_fast.glm: ("A y family", f"power dispersion {TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.minimize: ("fun x0 args", f"jac convex lower upper {OPTIONS} {WATCHERS}"),
-    Objective: ("A y loss", f"delta power {TERMS}"),
+    Objective: ("A y loss", f"delta power dispersion {TERMS}"),
     Objective.solve: ("self", "y offset sample_weight l1 l2 lower upper x0"),
-    adaagm_fast.fit_many: ("A y loss groups", f"delta power {TERMS} x0"),
+    adaagm_fast.fit_many: ("A y loss groups", f"delta power dispersion {TERMS} x0"),
     Objective.path: ("self l2_values", "l1_values x0"),
+    Objective.covariance: ("self result", "robust clusters columns"),
+    Objective.effective_parameters: ("self result", ""),
     Parameters: ("gamma beta t0 m omega delta", ""),
     Parameters.preset: ("name", "m"),
     Csr: ("data indices indptr shape", ""),
@@ -43,7 +45,7 @@ def test_the_names():
     assert public(module.name for module in pkgutil.iter_modules(adaagm_fast.__path__)) == {
         "sklearn"
     }
-    assert public(dir(Objective)) == {"solve", "path"}
+    assert public(dir(Objective)) == {"solve", "path", "covariance", "effective_parameters"}
     assert public(dir(Stepper)) == {"x", "done", "tell", "result"}
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+from adaagm_fast._api.dispersion import drive_in_rounds
 from adaagm_fast._api.linear import new_request
 from adaagm_fast._compile.allocation import integer_zeros
 from adaagm_fast._compile.clock import seconds
@@ -20,7 +21,7 @@ from adaagm_fast._compile.structs import Indices
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.driver import drive
 from adaagm_fast._linear.null_model import SOUND
-from adaagm_fast._losses.registry import has_signs, is_regression
+from adaagm_fast._losses.registry import has_signs, is_regression, takes_dispersion
 from adaagm_fast._sources.memory import new_problem
 from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.compiled_arguments import (
@@ -105,6 +106,8 @@ def solves(memory: Region, d: Definition, options: Options, row: Array, next_loo
     request = new_request(
         l2, l1, limits, not binds(limits), options, (began, next_look, 0, d.shelf)
     )
+    if takes_dispersion(d.loss) and terms.dispersion is None:
+        return drive_in_rounds(memory, problem, request, row)
     return drive(memory, problem, request, as_rows(row, 1))[0] == SOUND
 
 

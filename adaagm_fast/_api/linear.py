@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from adaagm_fast._api.dispersion import lacks_dispersion, solve_in_rounds
 from adaagm_fast._api.monitor import Monitor, is_watched
 from adaagm_fast._api.progress import path_bar
 from adaagm_fast._api.result import Result, new_result
@@ -20,14 +21,15 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._linear.answers import answer_in, answer_size
 from adaagm_fast._linear.driver import drive_in_region
-from adaagm_fast._losses.registry import HUBER
+from adaagm_fast._losses.negative_binomial import dispersion_of
+from adaagm_fast._losses.registry import HUBER, takes_dispersion
 from adaagm_fast._method.glance import Glance
 from adaagm_fast._method.parameters import Constants, Settings
 from adaagm_fast._method.status import NO_MINIMISER
 from adaagm_fast._model.model import Shape
 from adaagm_fast._model.problem import Problem, Request
 from adaagm_fast._sources.source import NO_SHELF, Source, check_first_pass
-from adaagm_fast._validation.arguments import Limits, Options, convert
+from adaagm_fast._validation.arguments import Limits, Options, convert, to_point
 from adaagm_fast._validation.rules import NO_LIMITS, check_coefficients, given_or, settings_of
 
 _PROVED = "The optimality is within tol, and duality proves that fun is within gap of the minimum."
@@ -71,6 +73,13 @@ class _Watcher:
         return math.nan if stops else monitor.until()
 
 
+def parameter_field(loss: int, parameter: Any) -> dict[str, Any]:
+    """A result's entry for the loss's parameter, if that is one which can be estimated."""
+    if takes_dispersion(loss):
+        return {"dispersion": dispersion_of(parameter)}
+    return {"delta": parameter} if loss == HUBER else {}
+
+
 def _result(source: Source, row: Array, monitor: Monitor | None) -> Result:
     shape = source.shape
     answer = answer_in(row, shape.columns, shape.outputs)
@@ -79,7 +88,7 @@ def _result(source: Source, row: Array, monitor: Monitor | None) -> Result:
         x = x.reshape(shape.columns, shape.outputs)
     else:
         intercept, delta = intercept.item(), delta.item()
-    extra: dict[str, Any] = {"delta": delta} if shape.loss == HUBER else {}
+    extra = parameter_field(shape.loss, delta)
     if source.classes is not None:
         extra["classes"] = source.classes.copy()
     *outcome, gap = answer.outcome.tolist()
@@ -148,6 +157,25 @@ def _solve_each(
     ]
 
 
+def _estimate_each(
+    source: Source, penalties: Any, limits: Any, options: Options, began: float, dispersion: float
+) -> list[Result]:
+    """With a dispersion for each pair of penalties, which starts from the one before."""
+    results = []
+    for l2, l1 in penalties:
+        solve_round = functools.partial(_solve_round, l2, l1, limits, began)
+        results.append(result := solve_in_rounds(source, dispersion, options, solve_round))
+        options, began = options._replace(x0=to_point("x0", result)), monotonic()
+        dispersion = result.dispersion
+    return results
+
+
+def _solve_round(
+    l2: Array, l1: Array, limits: Any, began: float, source: Source, options: Options
+) -> Result:
+    return _solve_each(source, l2, l1, limits, options, began)[0]
+
+
 def solve_path(
     source: Source,
     l2: Array,
@@ -155,13 +183,19 @@ def solve_path(
     began: float,
     limits: Limits | None = None,
     l1: Array | None = None,
+    dispersion: float = 0.0,
 ) -> list[Result]:
     """A result for each row of l2, or of l1 if it replaces the limits' own, without a warning.
 
-    `began` starts the clock.
+    `began` starts the clock, and `dispersion` its own estimate if the source needs one.
     """
     l1 = (limits or _NO_LIMITS).l1.values[None] if l1 is None else l1
-    results = _solve_each(source, l2, l1, limits, options, began)
+    if lacks_dispersion(source):
+        count = len(l1) if len(l2) == 1 else len(l2)
+        pairs = ((l2[i % len(l2)][None], l1[i % len(l1)][None]) for i in range(count))
+        results = _estimate_each(source, pairs, limits, options, began, dispersion)
+    else:
+        results = _solve_each(source, l2, l1, limits, options, began)
     for i, result in enumerate(results):
         if result["status"] == NO_MINIMISER:
             penalties = l2[i % len(l2)][None], l1[i % len(l1)][None]

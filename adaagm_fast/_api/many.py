@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from adaagm_fast._api.linear import solve
+from adaagm_fast._api.linear import parameter_field, solve
+from adaagm_fast._api.many_errors import ErrorsOf
 from adaagm_fast._api.many_kernels import Batch, fit_batch
 from adaagm_fast._api.many_tables import Tables
 from adaagm_fast._api.objective import named_options
@@ -26,6 +27,7 @@ from adaagm_fast._kernels.any_matrix import erase
 from adaagm_fast._kernels.blocks import is_sparse
 from adaagm_fast._linear.answers import FUN, GAP, NFEV, NIT, OPTIMALITY, STATUS, answer_size
 from adaagm_fast._losses.compile_custom import compile_loss
+from adaagm_fast._losses.negative_binomial import LEAST_DISPERSION
 from adaagm_fast._losses.registry import CUSTOM, has_signs
 from adaagm_fast._method.status import BAD_INPUT, CONVERGED, Status
 from adaagm_fast._sources.memory import MemorySource, loss_code
@@ -71,7 +73,8 @@ def _common(loss: Any, terms: Terms, limits: Limits, options: Options, columns: 
     check_parameter(code, terms)
     l2, bounds = as_penalty(terms.l2.values.reshape(terms.l2.shape), columns), convert(limits)
     as_limits(limits, columns)
-    own = given_or(terms.delta, math.nan), l2, terms.fit_intercept, given_or(terms.power, math.nan)
+    delta, *family = (given_or(v, math.nan) for v in (terms.delta, terms.power, terms.dispersion))
+    own = delta, l2, terms.fit_intercept, *family
     vectors = tuple(spread(numbers, 1, columns, None)[0] for numbers in bounds)
     address, max_time = (
         compile_loss(loss)[1] if code == CUSTOM else 0,
@@ -110,9 +113,11 @@ def _batch(tables: Tables, terms: Terms, x0: Array, first: int, last: int, chunk
     return Batch(matrix, tables.is_shared, starts, y, weight, offset, x0, chunk, answers)
 
 
-def _blank_result(tables: Tables, is_huber: bool) -> Result:
+def _blank_result(tables: Tables, loss: int) -> Result:
     result = Result(x=np.empty((tables.count, tables.columns)), intercept=np.empty(tables.count))
-    result.update({name: np.empty(tables.count) for name in (*_OUTCOMES, *["delta"] * is_huber)})
+    result.update(
+        {name: np.empty(tables.count) for name in (*_OUTCOMES, *parameter_field(loss, 0.0))}
+    )
     result.update({name: np.empty(tables.count, np.int64) for name in _COUNTS})
     if tables.labels is not None:
         result["groups"] = tables.labels
@@ -127,6 +132,9 @@ def _store(answers: Array, fits: slice, fit_intercept: bool, result: Result) -> 
         result.intercept[fits] = np.where(outcomes[:, STATUS] == BAD_INPUT, math.nan, 0.0)
     if "delta" in result:
         result.delta[fits] = answers[:, columns + 1]
+    if "dispersion" in result:
+        used = answers[:, columns + 1]
+        result.dispersion[fits] = np.where(used <= LEAST_DISPERSION, 0.0, used)
     for name, position in (_OUTCOMES | _COUNTS).items():
         result[name][fits] = outcomes[:, position]
 
@@ -178,6 +186,8 @@ def fit_many(
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
     x0: Any = None,
+    dispersion: float | None = None,
+    standard_errors: bool = False,
     **options: Any,
 ) -> Result:
     """Fit k separate models in compiled code. One that fails does not stop the others.
@@ -187,12 +197,15 @@ def fit_many(
     A, y, groups : array_like
         One dense or sparse matrix (n, d) with k responses (k, n); a stack of tables (k, n, d) with
         theirs (k, n); or one matrix (n, d) and one response (n,), with each row's group.
-    loss, delta, power, l2, l1, lower, upper, fit_intercept
+    loss, delta, power, dispersion, l2, l1, lower, upper, fit_intercept
         As in `Objective`, for every fit. Each fit of labels must have two.
     sample_weight, offset : array_like shaped like `y`, or of shape (n,), optional
     parallel : bool
         Whether Numba's threads share the fits. The answers have the same bits.
     x0 : array_like of shape (d,) or (k, d), or an earlier result, optional
+    standard_errors : bool
+        Whether the result has ``standard_errors``, from each fit's plain `Objective.covariance`,
+        the intercept's last. They are NaN where that is refused: for a failure, or a binding bound.
     **options
         As in `least_squares`, for each fit, but for `callback` and `history`. With
         ``progress=True`` one bar counts the fits.
@@ -201,8 +214,9 @@ def fit_many(
     -------
     OptimizeResult
         ``x``, ``intercept``, ``fun``, ``optimality``, ``gap``, ``status``, ``success``, ``nit``,
-        ``nfev`` and Huber's ``delta`` have a leading axis k. ``groups`` has the sorted labels. A
-        fit with bad entries has ``Status.BAD_INPUT`` and NaN. One warning counts the failures.
+        ``nfev``, Huber's ``delta`` and the negative binomial's ``dispersion`` have a leading axis
+        k. ``groups`` has the sorted labels. A fit with bad entries has ``Status.BAD_INPUT`` and
+        NaN. One warning counts the failures.
 
     Examples
     --------
@@ -215,14 +229,17 @@ def fit_many(
     if chosen.history or chosen.callback is not None:
         raise ValueError("callback and history are not available in fit_many; progress is")
     tables = Tables(A, y, groups, has_signs(loss_code(loss)))
-    terms = Terms(delta, l2, fit_intercept, None, None, False, power)
+    terms = Terms(delta, l2, fit_intercept, None, None, False, power, dispersion)
     common = _common(loss, terms, Limits(l1, lower, upper), chosen, tables.columns)
     weight, offset = tables.by_row("sample_weight", sample_weight), tables.by_row("offset", offset)
     terms = terms._replace(fit_intercept=bool(fit_intercept), sample_weight=weight, offset=offset)
     starts, result = (
         _starts(x0, tables, terms.fit_intercept),
-        _blank_result(tables, loss == "huber"),
+        _blank_result(tables, loss_code(loss)),
     )
+    if wants_errors := as_flag("standard_errors", standard_errors):
+        errors = ErrorsOf(loss_code(loss), terms, Limits(l1, lower, upper), tables.columns)
+        result["standard_errors"] = np.empty((tables.count, tables.columns + terms.fit_intercept))
     chunk, threads = _chunk_size(tables), pool_size() if parallel else 1
     spans = _spans(tables, max(chunk, 1) * threads)
     with contextlib.closing(fits_bar(tables.count, spans) if chosen.progress else spans) as batches:
@@ -231,6 +248,8 @@ def fit_many(
             batch = _batch(tables, terms, starts, first, last, size)
             fit_batch(batch, common, parallel)
             _store(batch.answers, slice(first, last), terms.fit_intercept, result)
+            if wants_errors:
+                result.standard_errors[first:last] = errors(batch)
     result["success"] = result.status == CONVERGED
     result["message"] = _summary(result, tables, loss, terms)
     if not result.success.all():

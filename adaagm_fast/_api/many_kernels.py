@@ -87,9 +87,10 @@ def _task(chunk: int, batch: Batch, shared: Definition, options: Options, next_l
 
 @kernel
 def _fit_batch(memory: Region, batch: Batch, common: tuple[Any, ...], parallel: bool) -> None:
-    loss, custom, (delta, l2, fit_intercept, power), limits, s, max_time = common
+    loss, custom, (delta, l2, fit_intercept, power, dispersion), limits, s, max_time = common
     threshold, exponent = None if math.isnan(delta) else delta, None if math.isnan(power) else power
-    terms = Terms(threshold, l2, fit_intercept, None, None, False, exponent)
+    excess = None if math.isnan(dispersion) else dispersion
+    terms = Terms(threshold, l2, fit_intercept, None, None, False, exponent, excess)
     given = Arguments(loss, batch.y, terms, Limits(*limits), None)
     shared = replaced(define(memory, batch.matrix, given), custom=custom)
     step = None if s.initial_step == ESTIMATE else s.initial_step

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from adaagm_fast._api.dispersion import lacks_dispersion
+from adaagm_fast._api.inference import checked_fit, covariance_of
 from adaagm_fast._api.legacy import objective_arguments
 from adaagm_fast._api.linear import solve
 from adaagm_fast._api.paths import follow_path
@@ -69,8 +71,8 @@ class Objective:
         smooth and convex in the prediction. It runs inside the same kernels.
     delta, l2, l1, lower, upper, fit_intercept, sample_weight, offset, parallel
         As in `huber`. With ``delta=None`` a Huber objective can be solved, but not called.
-    power : float, optional
-        As in `glm`.
+    power, dispersion : float, optional
+        As in `glm`. Without a dispersion too, an objective can be solved but not called.
 
     Examples
     --------
@@ -95,10 +97,11 @@ class Objective:
         offset: ArrayLike | None = None,
         parallel: bool = False,
         l1: ArrayLike = 0.0,
-        lower: ArrayLike = -math.inf,
-        upper: ArrayLike = math.inf,
+        lower: ArrayLike | None = -math.inf,
+        upper: ArrayLike | None = math.inf,
+        dispersion: float | None = None,
     ) -> None:
-        terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, power)
+        terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, power, dispersion)
         self._source = open_source(A, y, loss, terms, "y")
         A, y, loss, terms = self._given = self._source.arguments()
         shape = self._source.shape
@@ -156,6 +159,10 @@ class Objective:
         """
         if not self._is_callable:
             raise ValueError("delta is needed to evaluate a Huber objective; solve() estimates one")
+        if lacks_dispersion(self._source):
+            raise ValueError(
+                "dispersion is needed to evaluate the objective; solve() estimates one"
+            )
         point = as_numbers("x", x)
         if point.shape == self._shape:
             return self._evaluate(point)
@@ -250,8 +257,58 @@ class Objective:
         Returns
         -------
         list of OptimizeResult
-            In the order given. With `l1_values`, each has its ``l1``.
+            In the order given. Each has the ``l1`` or ``l2`` that it was given here.
         """
         chosen = named_options(x0, options)
         results = follow_path(self._source, self._limits, l2_values, l1_values, chosen)
         return list(map(warn_of_failure, results))
+
+    def covariance(
+        self,
+        result: Result,
+        *,
+        robust: bool = False,
+        clusters: ArrayLike | None = None,
+        columns: ArrayLike | None = None,
+    ) -> NDArray[np.float64]:
+        """The coefficients' covariance: the roots of its diagonal are their standard errors.
+
+        It is ``inverse(H + P)``, where H is the loss's expected Hessian and P the quadratic
+        penalty's. For least squares, Gamma and Tweedie it is multiplied by Pearson's dispersion.
+        Weights count rows: below, n is their sum, and p the `effective_parameters`.
+
+        Parameters
+        ----------
+        result : OptimizeResult
+            A success of `solve` or `path`, without `l1` and with no coefficient on a bound.
+        robust : bool
+            Whether to give the sandwich, times ``n / (n - p)``, which is HC1. Huber's loss and the
+            squared hinge always get it.
+        clusters : array_like of shape (rows,), optional
+            Labels of G clusters, for their sandwich times ``G / (G - 1) * (n - 1) / (n - p)``.
+        columns : array_like of int, optional
+            The coefficients wanted. The rest of the inverse is not formed.
+
+        Returns
+        -------
+        ndarray
+            Square, with a fitted intercept last. A coefficient that is not identified has NaN.
+
+        Examples
+        --------
+        >>> objective = Objective([[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0], "least_squares")
+        >>> objective.covariance(objective.solve()).round(4)
+        array([[2.3333]])
+        """
+        return covariance_of(self._source, self._limits, result, robust, clusters, columns)
+
+    def effective_parameters(self, result: Result) -> float:
+        """``trace(inverse(H + P) @ H)``, as in `covariance`. Without a penalty it is the rank.
+
+        Examples
+        --------
+        >>> objective = Objective([[1.0], [2.0]], [1.0, 2.0], "least_squares", l2=5.0)
+        >>> round(objective.effective_parameters(objective.solve()), 6)
+        0.5
+        """
+        return checked_fit(self._source, self._limits, result).inverse.parameters

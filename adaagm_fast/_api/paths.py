@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from adaagm_fast._api.dispersion import lacks_dispersion, with_dispersion
 from adaagm_fast._api.linear import solve, solve_path
 from adaagm_fast._api.result import Result
 from adaagm_fast._compile.simd import Array
@@ -43,6 +44,7 @@ def _table(name: str, values: list[Any], columns: int) -> Array:
 
 def _gradient(source: Source, fit: Result) -> Array:
     """Of the smooth part, with a row for each output, once the intercepts have followed."""
+    source = with_dispersion(source, fit.dispersion) if lacks_dispersion(source) else source
     model, shape = source.model(True), source.shape
     if "delta" in fit:
         model.parameter[:] = fit.delta / model.origin.unit
@@ -74,6 +76,12 @@ def _falling_l1(
     return [(np.where(is_endless, 1.0, factor) * pattern)[()] for factor in factors], fit
 
 
+def _noted(name: str, results: list[Result], values: list[Any], table: Array) -> list[Result]:
+    for result, value, row in zip(results, values, table, strict=True):
+        result[name] = float(row[0]) if np.ndim(value) == 0 else row.copy()
+    return results
+
+
 def follow_path(
     source: Source, limits: Limits | None, l2_values: Any, l1_values: Any, options: Options
 ) -> list[Result]:
@@ -82,13 +90,14 @@ def follow_path(
         raise TypeError("path needs l2_values or l1_values")
     columns, l2 = source.shape.columns, source.l2[None]
     if l2_values is not None:
-        l2 = _table("l2", _listed("l2", l2_values), columns)
+        l2_values = _listed("l2", l2_values)
+        l2 = _table("l2", l2_values, columns)
     if l1_values is None:
-        return solve_path(source, l2, options, monotonic(), limits)
-    limits = limits or convert(NO_LIMITS)
+        return _noted("l2", solve_path(source, l2, options, monotonic(), limits), l2_values, l2)
+    limits, dispersion = limits or convert(NO_LIMITS), 0.0
     if isinstance(l1_values, numbers.Integral) and not isinstance(l1_values, bool):
         l1_values, fit = _falling_l1(source, limits, int(l1_values), options)
-        options = options._replace(x0=to_point("x0", fit))
+        options, dispersion = options._replace(x0=to_point("x0", fit)), fit.get("dispersion", 0.0)
     values = _listed("l1", l1_values)
     if l2_values is not None and len(l2) != len(values):
         raise ValueError(f"l1_values has {len(values)} entries, but l2_values has {len(l2)}")
@@ -99,7 +108,6 @@ def follow_path(
             Limits(row.squeeze(), limits.lower.values.squeeze(), limits.upper.values.squeeze()),
             columns,
         )
-    results = solve_path(source, l2, options, monotonic(), limits, l1)
-    for result, value, row in zip(results, values, l1, strict=True):
-        result["l1"] = float(row[0]) if np.ndim(value) == 0 else row.copy()
-    return results
+    results = solve_path(source, l2, options, monotonic(), limits, l1, dispersion)
+    _noted("l1", results, values, l1)
+    return results if l2_values is None else _noted("l2", results, l2_values, l2)

@@ -135,7 +135,7 @@ class Solution(NamedTuple):
     status: int
     nit: int
     nfev: int
-    delta: float  # Huber's threshold, and NaN for other problems
+    delta: float  # Huber's threshold or the negative binomial's dispersion; otherwise NaN
 
 
 class ProvedSolution(NamedTuple):

@@ -248,6 +248,7 @@ def glm(
     l1: ArrayLike = 0.0,
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
+    dispersion: float | None = None,
 ) -> Result:
     """Fit a generalised linear model to counts, amounts or shares.
 
@@ -260,17 +261,22 @@ def glm(
     y : array_like of shape (rows,)
         The targets, in any units.
     family : str
-        With a log link: "poisson" for ``y >= 0``, "gamma" for ``y > 0``, or "tweedie". With a logit
-        link: "binomial", for shares from 0 to 1, with the numbers of trials as `sample_weight`.
+        With a log link: "poisson" or "negative_binomial" for ``y >= 0``, "gamma" for ``y > 0``, or
+        "tweedie". With a logit link: "binomial", for shares from 0 to 1, with the numbers of trials
+        as `sample_weight`.
     power : float, optional
         For "tweedie" alone: the variance goes as this power of the mean. It runs from 1, which is
         "poisson", to 2, which is "gamma".
+    dispersion : float, optional
+        For "negative_binomial" alone: the variance is ``mean + dispersion * mean**2``. If left out,
+        it is estimated by maximum likelihood, and is 0 where "poisson" fits as well.
     {shared}
     {options}
 
     Returns
     -------
     {result}
+        For "negative_binomial", ``dispersion`` is the one used. Inside ``@njit`` it is ``delta``.
 
     Examples
     --------
@@ -280,7 +286,7 @@ def glm(
     array([3.])
     """
     check_family(family)
-    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, power)
+    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, power, dispersion)
     method = restart, precondition, parameters, initial_step
     options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
     return _solve(family, A, y, "y", terms, Limits(l1, lower, upper), options)

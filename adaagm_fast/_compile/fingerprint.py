@@ -25,6 +25,7 @@ LAYERS = (
     "_linear",
     "_validation",
     "_sources",
+    "_inference",
     "_api",
     "sklearn",
     "_precompile",

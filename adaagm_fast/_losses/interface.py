@@ -43,7 +43,7 @@ class Rows(NamedTuple):
     """All that belongs to the rows. The last axes are padded with zeros to whole SIMD lanes."""
 
     loss: int
-    parameter: Vector  # (outputs,): Huber's thresholds or Tweedie's power; otherwise infinite
+    parameter: Vector  # (outputs,): Huber's thresholds, a power or a dispersion; else infinite
     custom: int  # the address of a user's loss, as made by compile_custom.py
     target: Table  # (outputs, rows), or for classes (1, rows); then any that the loss derives
     weight: Vector  # (rows,), or empty for ones

@@ -15,6 +15,7 @@ from adaagm_fast._losses import (
     least_squares,
     logistic,
     multinomial,
+    negative_binomial,
     squared_hinge,
     tweedie,
 )
@@ -41,6 +42,7 @@ LOSSES = (
     tweedie.LOSS,
     binomial.LOSS,
     squared_hinge.LOSS,
+    negative_binomial.LOSS,
 )
 LEAST_SQUARES, HUBER, LOGISTIC, MULTINOMIAL, CUSTOM = range(5)
 
@@ -71,6 +73,7 @@ has_log_link = _trait(lambda loss: loss.targets == AMOUNTS)
 is_family = _trait(lambda loss: loss.targets in (AMOUNTS, SHARES))
 takes_delta = _trait(lambda loss: loss.argument == "delta")
 takes_power = _trait(lambda loss: loss.argument == "power")
+takes_dispersion = _trait(lambda loss: loss.argument == "dispersion")
 fixed_parameter = _trait(lambda loss: loss.parameter)
 derived_rows = _trait(lambda loss: loss.derived_rows)
 

@@ -51,11 +51,11 @@ from adaagm_fast._losses.interface import (
 from adaagm_fast._losses.logistic import entropy_term
 
 _SCALE, _LOG = range(2)  # the rows of `target`: y^(2 - power) and log(y)
-_LOG_OF_ZERO = -1e300  # finite, so that its product with a scale of 0 is 0
+LOG_OF_ZERO = -1e300  # finite, so that its product with a scale of 0 is 0
 # A row further than this from log(y) may be on the linear stretch of a missing exponential, where
 # its true curvature would ask for a step of hundreds.
-_LINEAR_TAIL = 6.0
-_SECANT_RANGE = 0.5  # nearer to log(y), the secant is about the tangent
+LINEAR_TAIL = 6.0
+SECANT_RANGE = 0.5  # nearer to log(y), the secant is about the tangent
 
 
 @kernel
@@ -68,7 +68,7 @@ def _prepare(rows: Rows) -> None:
     scales, logs, rate = rows.target[_SCALE], rows.target[_LOG], 2.0 - at(rows.parameter, 0)
     for i in range(0, scales.size, WIDTH):
         y = load(scales, i)
-        store(logs, i, where(y > 0.0, log(y), _LOG_OF_ZERO))
+        store(logs, i, where(y > 0.0, log(y), LOG_OF_ZERO))
     for i in range(0, scales.size if rate < 1.0 else 0, WIDTH):
         store(scales, i, exp_or_infinity(rate * load(logs, i)))
 
@@ -125,7 +125,7 @@ def _evaluate(rows: Rows, block: Block, old: int) -> None:
 def _curvature(rows: Rows, block: Block, point: Point, k: int) -> None:
     """FAR takes the secant to the row's own minimum if that is steeper, lest a step overshoot."""
     z, power, is_far = rows.predictions[point.slot], at(rows.parameter, 0), point.purpose == FAR
-    share, reach = bounding_share(point.purpose), _SECANT_RANGE if is_far else _LINEAR_TAIL
+    share, reach = bounding_share(point.purpose), SECANT_RANGE if is_far else LINEAR_TAIL
     for i in range(0, block.count, WIDTH):
         row = block.start + i
         prediction, log_y = load(z, row), load(rows.target[_LOG], row)

@@ -96,6 +96,15 @@ def _plain() -> None:
     least_squares(_A, _B)
     huber(_A, _B, delta=1.0)
     glm(_A, np.abs(_B), "tweedie", power=1.5)
+    glm(_A, np.abs(_B), "negative_binomial")
+    glm(_A, np.abs(_B), "negative_binomial", dispersion=1.0)
+
+
+def _inference() -> None:
+    Objective(_A, np.abs(_B), "negative_binomial").solve()
+    levels = scipy.sparse.identity(2000, format="csr")  # too many to be taken as dense
+    objective = Objective(levels, np.ones(2000), "least_squares", l2=1.0)
+    objective.covariance(objective.solve(), columns=[0])
 
 
 def _many() -> None:
@@ -173,5 +182,6 @@ def samples() -> Iterator[Callable[[], object]]:
         yield partial(_linear, A, "least_squares", _B)
     yield _plain
     yield _many
+    yield _inference
     yield _own_function
     yield from _compiled_callers(matrices)

@@ -151,6 +151,7 @@ class Terms(NamedTuple):
     offset: PerRow = None
     parallel: Flag = False
     power: Number = None
+    dispersion: Number = None
 
 
 class Limits(NamedTuple):

@@ -19,6 +19,7 @@ from adaagm_fast._compile.vectors import larger
 from adaagm_fast._compile.views import present
 from adaagm_fast._kernels.structure import negative_sum
 from adaagm_fast._losses.interface import NONE_BAD, first_outside
+from adaagm_fast._losses.negative_binomial import LEAST_DISPERSION
 from adaagm_fast._losses.registry import (
     CUSTOM,
     LOSSES,
@@ -27,6 +28,7 @@ from adaagm_fast._losses.registry import (
     has_signs,
     is_regression,
     takes_delta,
+    takes_dispersion,
     takes_power,
 )
 from adaagm_fast._method.parameters import (
@@ -137,6 +139,8 @@ def settings_of(options: Options) -> Settings:
 def loss_parameter(loss: int, terms: Terms) -> float:
     if takes_delta(loss):
         return given_or(terms.delta, AUTOMATIC)
+    if takes_dispersion(loss):  # an estimate starts from Poisson's fit
+        return larger(given_or(terms.dispersion, 0.0), LEAST_DISPERSION)
     return given_or(terms.power, fixed_parameter(loss))
 
 
@@ -149,6 +153,9 @@ def check_parameter(loss: int, terms: Terms) -> None:
         reject('power belongs to "tweedie", and suits no other family or loss')
     if takes_power(loss) and not 1.0 <= given_or(terms.power, 0.0) <= 2.0:
         reject("power must be from 1 to 2, where the loss is convex, but is {}", terms.power)
+    if not takes_dispersion(loss) and terms.dispersion is not None:
+        reject('dispersion belongs to "negative_binomial", and suits no other family or loss')
+    _check_not_negative("dispersion", given_or(terms.dispersion, 0.0))
 
 
 @raises

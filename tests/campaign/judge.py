@@ -50,8 +50,9 @@ def _problems(table: Table, result: Any) -> list[tuple[Problem, Array]]:
         x = np.vstack([x, np.reshape(result.intercept, -1)])
     weight = terms.get("sample_weight", np.ones(rows))
     offset = np.reshape(terms.get("offset", 0 * y), y.shape)
+    parameter = terms.get("power", terms.get("dispersion", np.inf))
     deltas, used = (
-        np.broadcast_to(result.get("delta", terms.get("power", np.inf)), y.shape[1]),
+        np.broadcast_to(result.get("delta", parameter), y.shape[1]),
         weight > 0,
     )
     parts = [slice(None)] if loss.coupled else [slice(k, k + 1) for k in range(y.shape[1])]

@@ -18,7 +18,7 @@ from scipy.special import expit, softmax, xlogy
 import adaagm_fast
 from campaign.columns import Array, decades
 
-RowFunction = Callable[[Array, Array, float], Array]  # of z, y, and Huber's threshold or the power
+RowFunction = Callable[[Array, Array, float], Array]  # of z, y, and the loss's parameter
 
 
 class Loss(NamedTuple):
@@ -115,6 +115,27 @@ def _log_link(family: str, draw: Any, power: float | None = None) -> Loss:
     )
 
 
+def _overdispersed(rng: Generator, effect: Callable[[], Array]) -> Array:
+    counts, shape = _events(rng, effect), decades(rng, -0.7, 2)
+    return counts * np.round(
+        3 * rng.gamma(shape, 1 / shape, len(counts)) + (counts == counts.max())
+    )
+
+
+def _negative_binomial(z: Array, y: Array, dispersion: float) -> Array:
+    """The divergence of log(1 + exp(u)) from a perfect fit, on the side where that is small."""
+    odds = dispersion * y.astype(z.dtype)
+    t = (z - np.log(np.where(y > 0, y, 1).astype(z.dtype))) * np.where(odds > 1, -1, 1)
+    p = np.minimum(odds, 1) / (1 + odds)
+    rise = np.where(t < 500, np.log1p(p * np.expm1(np.minimum(t, 500))), t + np.log(p + (y == 0)))
+    at_zero = np.logaddexp(0, z + np.log(z.dtype.type(dispersion)))
+    return (1 + odds) / dispersion * np.where(y > 0, rise - p * t, at_zero)
+
+
+def _chances(z: Array, dispersion: float) -> tuple[Array, Array]:
+    return expit(z + np.log(dispersion)), expit(-z - np.log(dispersion))
+
+
 def _binomial(z: Array, y: Array, _: float) -> Array:
     exact = y.astype(z.dtype)
     entropy = sum(-p * np.log(np.where(p > 0, p, 1)) for p in (exact, 1 - exact))
@@ -202,6 +223,15 @@ LOSSES = {
         slope=lambda z, y, _: (1 - y) * expit(z) - y * expit(-z),
         root=lambda z, y, _: np.sqrt(expit(z) * expit(-z))[:, None],
         recession=lambda y: np.stack([-1.0 * (y < 1), y > 0], axis=1),
+    ),
+    "negative_binomial": Loss(
+        "negative_binomial",
+        partial(adaagm_fast.glm, family="negative_binomial"),
+        _overdispersed,
+        value=_negative_binomial,
+        slope=lambda z, y, a: _chances(z, a)[0] / a - y * _chances(z, a)[1],
+        root=lambda z, y, a: np.sqrt((y + 1 / a) * np.multiply(*_chances(z, a)))[:, None],
+        recession=lambda y: np.stack([-np.ones(y.shape), y > 0], axis=1),
     ),
     "squared_hinge": Loss(
         "squared_hinge",

@@ -72,6 +72,8 @@ def _terms(rng: Generator, loss: str, y: Array, columns: int) -> dict[str, Any]:
         terms["delta"] = unit * decades(rng, -3, 0.5)
     if loss == "tweedie":
         terms["power"] = rng.choice([rng.uniform(1, 2), 1.5, 1.001, 1.99], p=[0.6, 0.3, 0.05, 0.05])
+    if loss == "negative_binomial":
+        terms["dispersion"] = rng.choice([decades(rng, -2, 1), decades(rng, -9, 2)], p=[0.8, 0.2])
     return terms
 
 

@@ -21,7 +21,8 @@ from adaagm_fast._linear.answers import (
     answer_size,
     write_bad_input,
 )
-from adaagm_fast._losses.registry import HUBER
+from adaagm_fast._losses.negative_binomial import dispersion_of
+from adaagm_fast._losses.registry import HUBER, takes_dispersion
 from adaagm_fast._method.status import CONVERGED
 
 
@@ -42,6 +43,7 @@ def _outcome_fields(outcome: Array) -> Any:
 def vector_fields(row: Array, loss: int, columns: int) -> Any:
     answer = answer_in(part_of(row, 0, row.size), columns, 1)
     delta = answer.thresholds[0] if loss == HUBER else math.nan
+    delta = dispersion_of(answer.thresholds[0]) if takes_dispersion(loss) else delta
     return (row[:columns], answer.intercepts[0]) + _outcome_fields(answer.outcome) + (delta,)  # noqa: RUF005
 
 

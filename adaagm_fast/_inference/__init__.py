@@ -1,0 +1,1 @@
+"""What is estimated beside the coefficients: their covariance, and a dispersion."""
