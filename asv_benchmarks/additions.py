@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from adaagm_fast._api.linear import new_request
+from adaagm_fast._api.linear import new_request, own_penalties
 from adaagm_fast._certificate.proof import has_ended
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import DEADLINE, NEXT_LOOK
@@ -64,8 +64,8 @@ def descend(problem: Problem, stage: int, goal: float) -> tuple[int, float]:
     options = as_options(
         Options(tol=0.0, max_iter=MOST, restart=stage >= 1, precondition=stage >= 2)
     )
-    l2, limits = source.l2[None], convert(NO_LIMITS)
-    request = new_request(l2, l2, limits, True, options, (0.0, math.inf, 0, NO_SHELF))
+    penalties, limits = own_penalties(source, None), convert(NO_LIMITS)
+    request = new_request(penalties, limits, True, options, (0.0, math.inf, 0, NO_SHELF))
     return _evaluations(source.problem, request, stage, goal)
 
 

@@ -11,7 +11,7 @@ from adaagm_fast import Csr, Objective, Parameters, Status, Stepper
 
 OPTIONS = "tol max_iter max_time restart precondition parameters initial_step"
 WATCHERS = "callback history progress"
-TERMS = "l1 lower upper l2 fit_intercept sample_weight offset parallel"
+TERMS = "l1 lower upper l2 tikhonov fit_intercept sample_weight offset parallel"
 SIGNATURES = {
     adaagm_fast.least_squares: ("A b", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
     adaagm_fast.logistic: ("A y", f"{TERMS} x0 {OPTIONS} {WATCHERS}"),
@@ -21,7 +21,7 @@ SIGNATURES = {
     Objective: ("A y loss", f"delta power dispersion {TERMS}"),
     Objective.solve: ("self", "y offset sample_weight l1 l2 lower upper x0"),
     adaagm_fast.fit_many: ("A y loss groups", f"delta power dispersion {TERMS} x0"),
-    Objective.path: ("self l2_values", "l1_values x0"),
+    Objective.path: ("self l2_values", "l1_values tikhonov_values x0"),
     Objective.covariance: ("self result", "robust clusters columns"),
     Objective.effective_parameters: ("self result", ""),
     Parameters: ("gamma beta t0 m omega delta", ""),

@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from adaagm_fast._api.dispersion import drive_in_rounds
-from adaagm_fast._api.linear import new_request
+from adaagm_fast._api.linear import Penalties, new_request
 from adaagm_fast._compile.allocation import integer_zeros
 from adaagm_fast._compile.clock import seconds
 from adaagm_fast._compile.interpreter import succeeds
@@ -103,9 +103,9 @@ def solves(memory: Region, d: Definition, options: Options, row: Array, next_loo
     problem = new_problem(d.matrix, d.loss, d.custom, target, terms, target.width, memory)
     began = seconds() if given_or(options.max_time, math.inf) < math.inf else 0.0
     l2, l1 = as_rows(terms.l2.values, 1), as_rows(limits.l1.values, 1)
-    request = new_request(
-        l2, l1, limits, not binds(limits), options, (began, next_look, 0, d.shelf)
-    )
+    penalties = Penalties(l2, l1, terms.tikhonov.values, terms.tikhonov.values[:0])
+    call = began, next_look, 0, d.shelf
+    request = new_request(penalties, limits, not binds(limits), options, call)
     if takes_dispersion(d.loss) and terms.dispersion is None:
         return drive_in_rounds(memory, problem, request, row)
     return drive(memory, problem, request, as_rows(row, 1))[0] == SOUND

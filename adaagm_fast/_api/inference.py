@@ -83,6 +83,9 @@ def _as_solved(source: MemorySource, result: Any) -> MemorySource:
                 raise ValueError(_FOREIGN.format(f"it has no {name}"))
             terms = terms._replace(**{name: value})
     terms = terms._replace(l2=getattr(result, "l2", terms.l2))
+    if (D := terms.tikhonov) is not None:
+        root = math.sqrt(getattr(result, "tikhonov_value", 1.0))
+        terms = terms._replace(tikhonov=D._replace(data=root * D.data))
     return MemorySource(source.matrix, y, loss, terms, "y")
 
 
@@ -115,8 +118,8 @@ def checked_fit(source: Source, limits: Limits | None, result: Any) -> Fit:
     )
     if not np.isfinite(rows.curvature).all():
         raise ValueError(_FOREIGN.format("its predictions overflow"))
-    inverse = invert(design, rows.weight * rows.curvature, penalty_root(source.l2, x.size))
-    fit = Fit(design, family, rows, inverse)
+    penalty = penalty_root(source.l2, source.tikhonov.values, x.size)
+    fit = Fit(design, family, rows, invert(design, rows.weight * rows.curvature, penalty))
     _check_minimiser(source, fit, x, result)
     return fit
 

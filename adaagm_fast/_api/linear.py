@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,28 @@ _UNPROVED = (
     "duality gave no bound within tol, or would have cost too much."
 )
 _NO_LIMITS, _DEFAULTS = convert(NO_LIMITS), convert(Options())
+
+
+class Penalties(NamedTuple):
+    """Of one solve or of a path, as in `Request`."""
+
+    l2: Array
+    l1: Array
+    tikhonov: Array
+    strengths: Array
+
+    @property
+    def solves(self) -> int:
+        return len(self.strengths) or (len(self.l1) if len(self.l2) == 1 else len(self.l2))
+
+    def of_solve(self, i: int) -> Penalties:
+        l2, l1 = (table[i % len(table)][None] for table in (self.l2, self.l1))
+        return Penalties(l2, l1, self.tikhonov, self.strengths[i : i + 1])
+
+
+def own_penalties(source: Source, limits: Limits | None) -> Penalties:
+    l1, entries = (limits or _NO_LIMITS).l1.values, source.tikhonov.values
+    return Penalties(source.l2[None], l1[None], entries, entries[:0])
 
 
 class _Watcher:
@@ -107,10 +129,18 @@ def explained(result: Result) -> Result:
 
 @inlined
 def new_request(
-    l2: Array, l1: Array, limits: Limits, is_smooth: bool, options: Options, call: tuple[Any, ...]
+    p: Penalties, limits: Limits, is_smooth: bool, options: Options, call: tuple[Any, ...]
 ) -> Request:
     """`call` has the request's last fields, from `began` on."""
-    penalties = l2, l1, limits.lower.values, limits.upper.values, is_smooth, l2[0][:0], l2[0][:0]
+    penalties = (
+        p.l2,
+        p.l1,
+        limits.lower.values,
+        limits.upper.values,
+        is_smooth,
+        p.tikhonov,
+        p.strengths,
+    )
     start = options.x0.x.values, options.x0.intercept.values, given_or(options.max_time, math.inf)
     fields: Any = (settings_of(options),) + penalties + start + call  # noqa: RUF005
     return Request(*fields)
@@ -132,19 +162,17 @@ def _drive(problem: Problem, request: Request, answers: Array) -> tuple[int, int
 
 
 def _solve_each(
-    source: Source, l2: Array, l1: Array, limits: Limits | None, options: Options, began: float
+    source: Source, penalties: Penalties, limits: Limits | None, options: Options, began: float
 ) -> list[Result]:
     shape, is_smooth, limits = source.shape, limits is None, limits or _NO_LIMITS
     check_coefficients(
         options.x0, shape.columns, shape.outputs, source.is_matrix, shape.fit_intercept
     )
-    answers = np.empty(
-        (len(l1) if len(l2) == 1 else len(l2), answer_size(shape.columns, shape.outputs))
-    )
-    watcher = _Watcher(source, options, len(l1)) if is_watched(options) else None
+    answers = np.empty((penalties.solves, answer_size(shape.columns, shape.outputs)))
+    watcher = _Watcher(source, options, len(penalties.l1)) if is_watched(options) else None
     shelf = source.shelf if len(answers) == 1 else NO_SHELF  # a path keeps its own work
     call = began, began + SLICE, id(watcher) if watcher else 0, shelf
-    request = new_request(l2, l1, limits, is_smooth, options, call)
+    request = new_request(penalties, limits, is_smooth, options, call)
     problem, _kept_alive = source.open()
     try:
         check_first_pass(source, *_drive(problem, request, answers))
@@ -158,12 +186,17 @@ def _solve_each(
 
 
 def _estimate_each(
-    source: Source, penalties: Any, limits: Any, options: Options, began: float, dispersion: float
+    source: Source,
+    penalties: Penalties,
+    limits: Any,
+    options: Options,
+    began: float,
+    dispersion: float,
 ) -> list[Result]:
-    """With a dispersion for each pair of penalties, which starts from the one before."""
+    """With a dispersion for each solve, which starts from the one before."""
     results = []
-    for l2, l1 in penalties:
-        solve_round = functools.partial(_solve_round, l2, l1, limits, began)
+    for i in range(penalties.solves):
+        solve_round = functools.partial(_solve_round, penalties.of_solve(i), limits, began)
         results.append(result := solve_in_rounds(source, dispersion, options, solve_round))
         options, began = options._replace(x0=to_point("x0", result)), monotonic()
         dispersion = result.dispersion
@@ -171,43 +204,38 @@ def _estimate_each(
 
 
 def _solve_round(
-    l2: Array, l1: Array, limits: Any, began: float, source: Source, options: Options
+    penalties: Penalties, limits: Any, began: float, source: Source, options: Options
 ) -> Result:
-    return _solve_each(source, l2, l1, limits, options, began)[0]
+    return _solve_each(source, penalties, limits, options, began)[0]
 
 
 def solve_path(
     source: Source,
-    l2: Array,
+    penalties: Penalties,
+    limits: Limits | None,
     options: Options,
     began: float,
-    limits: Limits | None = None,
-    l1: Array | None = None,
     dispersion: float = 0.0,
 ) -> list[Result]:
-    """A result for each row of l2, or of l1 if it replaces the limits' own, without a warning.
+    """A result for each solve's penalties, without a warning.
 
     `began` starts the clock, and `dispersion` its own estimate if the source needs one.
     """
-    l1 = (limits or _NO_LIMITS).l1.values[None] if l1 is None else l1
     if lacks_dispersion(source):
-        count = len(l1) if len(l2) == 1 else len(l2)
-        pairs = ((l2[i % len(l2)][None], l1[i % len(l1)][None]) for i in range(count))
-        results = _estimate_each(source, pairs, limits, options, began, dispersion)
+        results = _estimate_each(source, penalties, limits, options, began, dispersion)
     else:
-        results = _solve_each(source, l2, l1, limits, options, began)
+        results = _solve_each(source, penalties, limits, options, began)
     for i, result in enumerate(results):
         if result["status"] == NO_MINIMISER:
-            penalties = l2[i % len(l2)][None], l1[i % len(l1)][None]
-            again = functools.partial(_solve_rest, *penalties, limits, options)
+            again = functools.partial(_solve_rest, penalties.of_solve(i), limits, options)
             find_separated(source, limits, result, again)
     return results
 
 
-def _solve_rest(l2: Array, l1: Array, limits: Any, given: Options, source: Source) -> Result:
+def _solve_rest(penalties: Penalties, limits: Any, given: Options, source: Source) -> Result:
     options = _DEFAULTS._replace(max_time=given.max_time)
-    return _solve_each(source, l2, l1, limits, options, monotonic())[0]
+    return _solve_each(source, penalties, limits, options, monotonic())[0]
 
 
 def solve(source: Source, options: Options, began: float, limits: Limits | None = None) -> Result:
-    return solve_path(source, source.l2[None], options, began, limits)[0]
+    return solve_path(source, own_penalties(source, limits), limits, options, began)[0]

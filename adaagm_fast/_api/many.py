@@ -39,6 +39,7 @@ from adaagm_fast._validation.rules import (
     as_options,
     as_penalty,
     check_parameter,
+    check_tikhonov,
     given_or,
     settings_of,
 )
@@ -73,6 +74,7 @@ def _common(loss: Any, terms: Terms, limits: Limits, options: Options, columns: 
     check_parameter(code, terms)
     l2, bounds = as_penalty(terms.l2.values.reshape(terms.l2.shape), columns), convert(limits)
     as_limits(limits, columns)
+    check_tikhonov(terms.tikhonov, columns)
     delta, *family = (given_or(v, math.nan) for v in (terms.delta, terms.power, terms.dispersion))
     own = delta, l2, terms.fit_intercept, *family
     vectors = tuple(spread(numbers, 1, columns, None)[0] for numbers in bounds)
@@ -80,7 +82,7 @@ def _common(loss: Any, terms: Terms, limits: Limits, options: Options, columns: 
         compile_loss(loss)[1] if code == CUSTOM else 0,
         given_or(options.max_time, math.inf),
     )
-    return code, address, own, vectors, settings_of(options), max_time
+    return code, address, own, vectors, terms.tikhonov.values, settings_of(options), max_time
 
 
 def _chunk_size(tables: Tables) -> int:
@@ -187,6 +189,7 @@ def fit_many(
     upper: ArrayLike = math.inf,
     x0: Any = None,
     dispersion: float | None = None,
+    tikhonov: Any = None,
     standard_errors: bool = False,
     **options: Any,
 ) -> Result:
@@ -197,7 +200,7 @@ def fit_many(
     A, y, groups : array_like
         One dense or sparse matrix (n, d) with k responses (k, n); a stack of tables (k, n, d) with
         theirs (k, n); or one matrix (n, d) and one response (n,), with each row's group.
-    loss, delta, power, dispersion, l2, l1, lower, upper, fit_intercept
+    loss, delta, power, dispersion, l2, l1, tikhonov, lower, upper, fit_intercept
         As in `Objective`, for every fit. Each fit of labels must have two.
     sample_weight, offset : array_like shaped like `y`, or of shape (n,), optional
     parallel : bool
@@ -229,7 +232,7 @@ def fit_many(
     if chosen.history or chosen.callback is not None:
         raise ValueError("callback and history are not available in fit_many; progress is")
     tables = Tables(A, y, groups, has_signs(loss_code(loss)))
-    terms = Terms(delta, l2, fit_intercept, None, None, False, power, dispersion)
+    terms = Terms(delta, l2, fit_intercept, None, None, False, power, dispersion, tikhonov)
     common = _common(loss, terms, Limits(l1, lower, upper), chosen, tables.columns)
     weight, offset = tables.by_row("sample_weight", sample_weight), tables.by_row("offset", offset)
     terms = terms._replace(fit_intercept=bool(fit_intercept), sample_weight=weight, offset=offset)

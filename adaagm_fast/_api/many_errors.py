@@ -32,7 +32,11 @@ class ErrorsOf:
         if self._limits.l1.values.any():
             raise ValueError(f"standard_errors are not available, as {NO_L1}")
         self._columns, self._fit_intercept = columns, terms.fit_intercept
-        self._penalty = penalty_root(as_penalty(terms.l2, columns), columns + terms.fit_intercept)
+        l2, tikhonov = (
+            as_penalty(terms.l2, columns),
+            convert(Terms(tikhonov=terms.tikhonov)).tikhonov,
+        )
+        self._penalty = penalty_root(l2, tikhonov.values, columns + terms.fit_intercept)
 
     def __call__(self, batch: Batch) -> Array:
         columns, answers = self._columns, batch.answers

@@ -87,12 +87,16 @@ def _task(chunk: int, batch: Batch, shared: Definition, options: Options, next_l
 
 @kernel
 def _fit_batch(memory: Region, batch: Batch, common: tuple[Any, ...], parallel: bool) -> None:
-    loss, custom, (delta, l2, fit_intercept, power, dispersion), limits, s, max_time = common
+    loss, custom, (delta, l2, fit_intercept, power, dispersion), limits, entries, s, max_time = (
+        common
+    )
     threshold, exponent = None if math.isnan(delta) else delta, None if math.isnan(power) else power
     excess = None if math.isnan(dispersion) else dispersion
-    terms = Terms(threshold, l2, fit_intercept, None, None, False, exponent, excess)
+    terms = Terms(threshold, l2, fit_intercept, None, None, False, exponent, excess, None)
     given = Arguments(loss, batch.y, terms, Limits(*limits), None)
     shared = replaced(define(memory, batch.matrix, given), custom=custom)
+    tikhonov = replaced(shared.target, values=entries, ndim=2, width=batch.matrix.columns)
+    shared = replaced(shared, terms=replaced(shared.terms, tikhonov=tikhonov))
     step = None if s.initial_step == ESTIMATE else s.initial_step
     method = s.restart, s.precondition, s.constants, step
     options = Options(*((None, s.tol, s.max_iter, max_time) + method + (None, False, False)))  # noqa: RUF005
@@ -110,5 +114,5 @@ _fit_batch_in_region = with_region(_fit_batch)
 
 @kernel
 def fit_batch(batch: Batch, common: tuple[Any, ...], parallel: bool) -> None:
-    """`common` has the loss, its address, the shared terms and limits, settings and max_time."""
+    """`common` is what all the fits share."""
     _fit_batch_in_region(batch, common, parallel)

@@ -69,7 +69,7 @@ class Objective:
         ``max(0, 1 - y z)**2`` for two labels, read as `logistic` reads them.
         A callable is an ``@njit`` function ``loss(prediction, target) -> (value, derivative)``,
         smooth and convex in the prediction. It runs inside the same kernels.
-    delta, l2, l1, lower, upper, fit_intercept, sample_weight, offset, parallel
+    delta, l2, l1, tikhonov, lower, upper, fit_intercept, sample_weight, offset, parallel
         As in `huber`. With ``delta=None`` a Huber objective can be solved, but not called.
     power, dispersion : float, optional
         As in `glm`. Without a dispersion too, an objective can be solved but not called.
@@ -100,8 +100,11 @@ class Objective:
         lower: ArrayLike | None = -math.inf,
         upper: ArrayLike | None = math.inf,
         dispersion: float | None = None,
+        tikhonov: Any = None,
     ) -> None:
-        terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, power, dispersion)
+        terms = Terms(
+            delta, l2, fit_intercept, sample_weight, offset, parallel, power, dispersion, tikhonov
+        )
         self._source = open_source(A, y, loss, terms, "y")
         A, y, loss, terms = self._given = self._source.arguments()
         shape = self._source.shape
@@ -143,7 +146,7 @@ class Objective:
         return value, gradient.reshape(point.shape)[:, : self._unknowns].T.copy()
 
     def __call__(self, x: ArrayLike) -> tuple[float, NDArray[np.float64]]:
-        """The smooth part's value and gradient, from one pass: the losses and `l2`, without `l1`.
+        """The smooth part's value and gradient, from one pass: all but `l1`.
 
         Parameters
         ----------
@@ -236,6 +239,7 @@ class Objective:
         l2_values: Iterable[Any] | None = None,
         *,
         l1_values: Iterable[Any] | int | None = None,
+        tikhonov_values: Iterable[float] | None = None,
         x0: Any = None,
         **options: Any,
     ) -> list[Result]:
@@ -250,6 +254,8 @@ class Objective:
             for that many, falling geometrically from the least that leaves every penalised
             coefficient 0 to a thousandth of it, or a hundredth if there are more columns than
             rows. If the objective has an `l1` for each column, they are multiples of that.
+        tikhonov_values : iterable of float
+            Each multiplies the `tikhonov` term.
         x0, **options
             As in `solve`. Each solve gets the whole of `max_iter` and `max_time`. With `l1_values`,
             ``progress=True`` shows one bar for the whole path.
@@ -257,10 +263,11 @@ class Objective:
         Returns
         -------
         list of OptimizeResult
-            In the order given. Each has the ``l1`` or ``l2`` that it was given here.
+            In the order given, each with its ``l1``, ``l2`` and ``tikhonov_value``.
         """
         chosen = named_options(x0, options)
-        results = follow_path(self._source, self._limits, l2_values, l1_values, chosen)
+        given = {"l1": l1_values, "l2": l2_values, "tikhonov": tikhonov_values}
+        results = follow_path(self._source, self._limits, given, chosen)
         return list(map(warn_of_failure, results))
 
     def covariance(

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from adaagm_fast._api.dispersion import lacks_dispersion, with_dispersion
-from adaagm_fast._api.linear import solve, solve_path
+from adaagm_fast._api.linear import own_penalties, solve, solve_path
 from adaagm_fast._api.result import Result
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._model.model import from_user, measure
+from adaagm_fast._penalties.tikhonov import ENTRY_FIELDS
 from adaagm_fast._sources.source import Source
-from adaagm_fast._validation.arguments import Limits, Options, convert, to_point
+from adaagm_fast._validation.arguments import ABSENT, Limits, Options, convert, to_point
 from adaagm_fast._validation.arrays import read_only
-from adaagm_fast._validation.rules import NO_LIMITS, as_limits, as_penalty
+from adaagm_fast._validation.rules import LARGEST_ROOT, NO_LIMITS, as_limits, as_number, as_penalty
 
 _TALL_RANGE, _WIDE_RANGE = 1e-3, 1e-2  # as in glmnet, a wide path stops before it interpolates
 _FINE = 1e-10  # the tolerance of the fit from which the largest l1 is read
@@ -82,32 +83,62 @@ def _noted(name: str, results: list[Result], values: list[Any], table: Array) ->
     return results
 
 
-def follow_path(
-    source: Source, limits: Limits | None, l2_values: Any, l1_values: Any, options: Options
-) -> list[Result]:
-    """The results, without a warning."""
-    if l2_values is None and l1_values is None:
-        raise TypeError("path needs l2_values or l1_values")
-    columns, l2 = source.shape.columns, source.l2[None]
-    if l2_values is not None:
-        l2_values = _listed("l2", l2_values)
-        l2 = _table("l2", l2_values, columns)
-    if l1_values is None:
-        return _noted("l2", solve_path(source, l2, options, monotonic(), limits), l2_values, l2)
-    limits, dispersion = limits or convert(NO_LIMITS), 0.0
-    if isinstance(l1_values, numbers.Integral) and not isinstance(l1_values, bool):
-        l1_values, fit = _falling_l1(source, limits, int(l1_values), options)
-        options, dispersion = options._replace(x0=to_point("x0", fit)), fit.get("dispersion", 0.0)
-    values = _listed("l1", l1_values)
-    if l2_values is not None and len(l2) != len(values):
-        raise ValueError(f"l1_values has {len(values)} entries, but l2_values has {len(l2)}")
+def _strengths(source: Source, values: list[Any]) -> Array:
+    if source.tikhonov.ndim == ABSENT:
+        raise ValueError("tikhonov_values needs an Objective with a tikhonov matrix to multiply")
+    numbers = [as_number(f"tikhonov_values[{i}]", value) for i, value in enumerate(values)]
+    largest = float(abs(source.tikhonov.values[ENTRY_FIELDS - 1 :: ENTRY_FIELDS]).max(initial=0.0))
+    if max(numbers, default=0.0) * largest * largest > LARGEST_ROOT**2:
+        raise ValueError("tikhonov_values is too large: the penalty overflows float64")
+    return read_only(np.array(numbers))
+
+
+def _l1_table(values: list[Any], limits: Limits, columns: int) -> Array:
     is_plain = all(isinstance(value, numbers.Real) for value in values)
     l1 = _table("l1", values, 1 if is_plain else columns)
+    bounds = limits.lower.values.squeeze(), limits.upper.values.squeeze()
     for row in l1[np.isinf(l1).any(axis=1)]:
-        as_limits(
-            Limits(row.squeeze(), limits.lower.values.squeeze(), limits.upper.values.squeeze()),
-            columns,
-        )
-    results = solve_path(source, l2, options, monotonic(), limits, l1, dispersion)
-    _noted("l1", results, values, l1)
-    return results if l2_values is None else _noted("l2", results, l2_values, l2)
+        as_limits(Limits(row.squeeze(), *bounds), columns)
+    return l1
+
+
+def _as_given(table: Array, i: int, given: Any) -> Any:
+    row = table[i % len(table)]
+    return float(row[0]) if isinstance(given, float) or np.ndim(given) == 0 else row.copy()
+
+
+def follow_path(
+    source: Source,
+    limits: Limits | None,
+    given: dict[str, Any],
+    options: Options,
+) -> list[Result]:
+    """The results, without a warning. `given` has each penalty's values, or None."""
+    given = {name: values for name, values in given.items() if values is not None}
+    if not given:
+        raise TypeError("path needs l2_values or l1_values or tikhonov_values")
+    columns, p, dispersion = source.shape.columns, own_penalties(source, limits), 0.0
+    if "l1" in given:
+        limits = limits or convert(NO_LIMITS)
+        if isinstance(given["l1"], numbers.Integral) and not isinstance(given["l1"], bool):
+            given["l1"], fit = _falling_l1(source, limits, int(given["l1"]), options)
+            options = options._replace(x0=to_point("x0", fit))
+            dispersion = fit.get("dispersion", 0.0)
+        given["l1"] = _listed("l1", given["l1"])
+        p = p._replace(l1=_l1_table(given["l1"], limits, columns))
+    given = {name: _listed(name, values) for name, values in sorted(given.items())}
+    (first, count), *others = ((name, len(values)) for name, values in given.items())
+    for name, length in others:
+        if length != count:
+            raise ValueError(f"{first}_values has {count} entries, but {name}_values has {length}")
+    if "l2" in given:
+        p = p._replace(l2=_table("l2", given["l2"], columns))
+    if "tikhonov" in given:
+        p = p._replace(strengths=_strengths(source, given["tikhonov"]))
+    results = solve_path(source, p, limits, options, monotonic(), dispersion) if count else []
+    own = {"l1": np.zeros(limits.l1.shape) if limits else 0.0, "l2": source.given[3].l2}
+    for i, result in enumerate(results):
+        for name, table in ("l1", p.l1), ("l2", p.l2):
+            result[name] = _as_given(table, i, given[name][i] if name in given else own[name])
+        result["tikhonov_value"] = float(p.strengths[i]) if p.strengths.size else 1.0
+    return results

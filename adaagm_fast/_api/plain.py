@@ -31,7 +31,7 @@ def _attempt_plain(loss: int, A: Array, y: Array, numbers: tuple[Any, ...], row:
     delta, l2, fit_intercept, power, dispersion, l1, lower, upper, tol = numbers
     rows, columns = A.shape
     matrix = erase(RowMajor(span(A, A.size), columns, rows, columns, row[:0]))
-    terms = Terms(delta, l2, fit_intercept, None, None, False, power, dispersion)
+    terms = Terms(delta, l2, fit_intercept, None, None, False, power, dispersion, None)
     options = Options(None, tol, DEFAULT_MAX_ITER, None, True, True, None, None, None, False, False)
     given = Arguments(loss, y, terms, Limits(l1, lower, upper), options)
     return attempt(matrix, given, row, seconds() + SLICE)
@@ -46,11 +46,11 @@ def solve_plain(
     loss: int, A: Any, y: Any, terms: Terms, limits: Limits, options: Options
 ) -> Result | None:
     """None if the call is not plain, is refused, or has separated rows to be found."""
-    delta, l2, fit_intercept, weight, offset, parallel, power, dispersion = terms
+    delta, l2, fit_intercept, weight, offset, parallel, power, dispersion, tikhonov = terms
     (l1, lower, upper), tol = limits, options.tol
     if not (
         type(l2) is type(l1) is type(lower) is type(upper) is type(tol) is float
-        and weight is offset is options.x0 is None
+        and weight is offset is tikhonov is options.x0 is None
         and parallel is False
         and type(fit_intercept) is bool
         and (delta is None or (type(delta) is float and loss == HUBER))

@@ -29,6 +29,8 @@ _SHARED = """l2 : float or array_like of shape (columns,)
         Adds ``sum(l1 * abs(x))``, which makes coefficients exactly 0.
     lower, upper : float or array_like of shape (columns,)
         Bounds on the coefficients, but not on the intercept. Equal bounds fix a coefficient.
+    tikhonov : array_like or sparse matrix with a column for each coefficient, optional
+        Adds ``sum((tikhonov @ x)**2) / 2``.
     fit_intercept : bool
         Whether to add a constant to every prediction.
     sample_weight : array_like of shape (rows,), optional
@@ -82,6 +84,7 @@ def least_squares(
     l1: ArrayLike = 0.0,
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
+    tikhonov: Any = None,
 ) -> Result:
     """Minimise half the sum of squared residuals ``A @ x + intercept - b``, plus a ridge penalty.
 
@@ -104,7 +107,7 @@ def least_squares(
     >>> least_squares([[1.0, 2.0]], [3.0]).x.round(6)
     array([0.6, 1.2])
     """
-    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, None)
+    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, None, None, tikhonov)
     method = restart, precondition, parameters, initial_step
     options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
     return _solve("least_squares", A, b, "b", terms, Limits(l1, lower, upper), options)
@@ -134,6 +137,7 @@ def logistic(
     l1: ArrayLike = 0.0,
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
+    tikhonov: Any = None,
 ) -> Result:
     """Fit a logistic regression, or with three or more classes the multinomial model.
 
@@ -157,7 +161,7 @@ def logistic(
     >>> result.x.round(3), result.classes.tolist()
     (array([0.908]), ['no', 'yes'])
     """
-    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, None)
+    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, None, None, tikhonov)
     method = restart, precondition, parameters, initial_step
     options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
     return _solve("logistic", A, y, "y", terms, Limits(l1, lower, upper), options)
@@ -188,6 +192,7 @@ def huber(
     l1: ArrayLike = 0.0,
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
+    tikhonov: Any = None,
 ) -> Result:
     """Fit a regression that resists outliers in `b`.
 
@@ -216,7 +221,7 @@ def huber(
     >>> huber(A, b, delta=0.01).x.round(2)
     array([2.])
     """
-    terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, None)
+    terms = Terms(delta, l2, fit_intercept, sample_weight, offset, parallel, None, None, tikhonov)
     method = restart, precondition, parameters, initial_step
     options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
     return _solve("huber", A, b, "b", terms, Limits(l1, lower, upper), options)
@@ -248,6 +253,7 @@ def glm(
     l1: ArrayLike = 0.0,
     lower: ArrayLike = -math.inf,
     upper: ArrayLike = math.inf,
+    tikhonov: Any = None,
     dispersion: float | None = None,
 ) -> Result:
     """Fit a generalised linear model to counts, amounts or shares.
@@ -286,7 +292,9 @@ def glm(
     array([3.])
     """
     check_family(family)
-    terms = Terms(None, l2, fit_intercept, sample_weight, offset, parallel, power, dispersion)
+    terms = Terms(
+        None, l2, fit_intercept, sample_weight, offset, parallel, power, dispersion, tikhonov
+    )
     method = restart, precondition, parameters, initial_step
     options = Options(x0, tol, max_iter, max_time, *method, callback, history, progress)
     return _solve(family, A, y, "y", terms, Limits(l1, lower, upper), options)

@@ -58,6 +58,7 @@ from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.vectors import copy, larger, smaller
 from adaagm_fast._losses.registry import couples_outputs, is_non_negative, may_lack_minimiser
+from adaagm_fast._method.best_point import cap_optimality
 from adaagm_fast._method.epochs import note_new_factor, resume
 from adaagm_fast._method.state import epoch, points, progress
 from adaagm_fast._method.status import (
@@ -108,8 +109,7 @@ def _accept(work: Workspace) -> None:
     p = work.proof
     value = abs(user_value(work.model.origin, best_values(work))) if has_stalled(run) else 0.0
     if p.gap < target * target * value:
-        # Rounding in the gradient hides what the gap shows.
-        points(run).best_optimality = smaller(points(run).best_optimality, math.sqrt(p.gap / value))
+        cap_optimality(run, math.sqrt(p.gap / value))  # the gradient's rounding hides that
     is_met = points(run).best_optimality <= target
     p.allowed_fall = 0.0
     for k in range(len(p.allowed) if is_unproved else 0):
@@ -243,11 +243,10 @@ def _go_on(work: Workspace, is_exact: bool) -> None:
     is_stuck = has_stalled(run) and not (has_new_means or has_fallen)
     is_stuck |= p.futile_rounds > _MOST_FUTILE
     # Rows that have faded on the way to a far bound leave no dual point inside its domain.
-    is_tightest = (p.strategy == ALL_ROWS or is_exact) and not (
-        p.existence == EXISTS and p.is_infeasible
-    )
+    has_faded = p.existence == EXISTS and p.is_infeasible and has_far_bound(work)
+    is_tightest = (p.strategy == ALL_ROWS or is_exact) and not has_faded
     needs_proof = is_revealing or (is_tightest and is_non_negative(work.model.shape.loss))
-    most = _MAX_ROUNDS if needs_proof or not p.is_infeasible else _UNPROVED_ROUNDS
+    most = _MAX_ROUNDS if needs_proof or has_faded or not p.is_infeasible else _UNPROVED_ROUNDS
 
     if is_out_of_iterations(run):
         _fail(work)

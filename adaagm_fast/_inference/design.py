@@ -11,6 +11,7 @@ import scipy.sparse
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._kernels.matrix import Matrix
 from adaagm_fast._kernels.sparse import Sparse
+from adaagm_fast._penalties.tikhonov import ENTRY_FIELDS
 from adaagm_fast._validation.matrices import as_container
 
 _BLOCK = 2**16  # numbers in a block of rows, which should stay in the cache
@@ -62,8 +63,9 @@ def design_of(matrix: Matrix, fit_intercept: bool) -> Design:
     return Design(table, fit_intercept)
 
 
-def penalty_root(l2: Array, unknowns: int) -> Any:
+def penalty_root(l2: Array, tikhonov: Array, unknowns: int) -> Any:
     """A CSR array D with a column for each unknown. The quadratic penalties' Hessian P is D'D."""
-    held = np.flatnonzero(l2)
-    parts = np.sqrt(l2[held]), held, np.arange(held.size + 1)
-    return scipy.sparse.csr_array(parts, shape=(held.size, unknowns))
+    held, (rows, columns, values) = np.flatnonzero(l2), tikhonov.reshape(-1, ENTRY_FIELDS).T
+    rows = np.append(np.arange(held.size), held.size + np.unique(rows, return_inverse=True)[1])
+    parts = np.append(np.sqrt(l2[held]), values), (rows, np.append(held, columns).astype(int))
+    return scipy.sparse.csr_array(parts, shape=(rows.max(initial=-1) + 1, unknowns))

@@ -6,7 +6,7 @@ import math
 
 from adaagm_fast._compile.jit import kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite
+from adaagm_fast._compile.vectors import add_multiple, copy, dot, is_finite, smaller
 from adaagm_fast._method.optimality import Norm, gradient_norm, is_callback, optimality
 from adaagm_fast._method.quasi_newton import distrust_quadratic
 from adaagm_fast._method.state import Run, points, progress, secants
@@ -85,6 +85,13 @@ def rate_best(run: Run, norm: Norm) -> None:
     p = points(run)
     p.best_norm = gradient_norm(norm, run.best_gradient)
     p.best_optimality = optimality(run, norm, run.best_x, p.best_value, p.best_norm)
+
+
+@inlined
+def cap_optimality(run: Run, most: float) -> None:
+    """Of the best point."""
+    p = points(run)
+    p.best_optimality = smaller(p.best_optimality, most)
 
 
 @kernel

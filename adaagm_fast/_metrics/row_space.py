@@ -53,8 +53,9 @@ from adaagm_fast._model.workspace import Workspace
 from adaagm_fast._penalties.penalty import hessian_diagonal
 
 # The metric's penalty is at least this part of a column's curvature. Woodbury's identity
-# cancels as many digits, and rounding leaves the row space by the square of it.
+# cancels as many digits, so a step leaves the row space by the rounding over that part.
 _LEAST_PENALTY = 1e-8
+_AMPLE_PENALTY = 1e-6  # of the smallest column's: it costs no step, and keeps two more digits
 _FINEST_PENALTY = 1e-26  # and with refinement, whose error is the square of the rounding
 _FILLED = 1e7  # times that part: the columns within it count as filling the row space
 _CANCELLED = 1e10  # in the size of the products, for each round of refinement that they need
@@ -96,13 +97,14 @@ def _least_share(work: Workspace) -> float:
 @kernel
 def _invert_penalty(work: Workspace, free: Array, uniform: bool, out: Array) -> None:
     """With a `uniform` penalty every step stays in the row space, so x has the minimum norm."""
-    penalties, scale, largest = hessian_diagonal(work.model.penalty), work.diagonal.scale[0], 0.0
-    share = _least_share(work)
+    penalties, scale = hessian_diagonal(work.model.penalty), work.diagonal.scale[0]
+    share, smallest, largest = _least_share(work), math.inf, 0.0
     for j in range(work.model.shape.columns if uniform else 0):
         if scale[j] > 0.0:
-            largest = larger(largest, 1.0 / scale[j])
+            smallest, largest = smaller(smallest, 1.0 / scale[j]), larger(largest, 1.0 / scale[j])
+    same = larger(share * largest, _AMPLE_PENALTY * smaller(smallest, largest))
     for j in range(0, out.size, WIDTH):
-        least = share * (splat(largest) if uniform else 1.0 / load(scale, j))
+        least = splat(same) if uniform else share / load(scale, j)
         inverse = 1.0 / where(load(penalties, j) > least, load(penalties, j), least)
         inverse = where(magnitude(load(free, j)) > 0.0, inverse, 0.0) if free.size else inverse
         is_column = first_lanes(work.model.shape.columns - j)

@@ -42,6 +42,7 @@ _TERMS: dict[str, Any] = {
     "fit_intercept": True,
     "sample_weight": np.abs(_B),
     "offset": 0.5,
+    "tikhonov": np.diff(np.eye(_A.shape[1]), axis=0),
 }
 _TARGETS = (
     ("least_squares", _B),
@@ -144,6 +145,10 @@ def _terms_in_compiled_code(A: Any, b: Any, several: Any, weights: Any) -> Any:
     return huber(A, several).x, least_squares(A, b, x0=start if b[0] > 0 else None).x
 
 
+def _tikhonov_in_compiled_code(A: Any, b: Any, matrix: Any) -> Any:
+    return least_squares(A, b, tikhonov=matrix if b[0] > 0 else None).x
+
+
 def _objective_in_compiled_code(given: Any, A: Any, b: Any, several: Any) -> Any:
     own = Objective(A, b, "least_squares", lower=None, upper=None)
     return own, own.solve(y=several).x, given.solve().x
@@ -170,6 +175,8 @@ def _compiled_callers(matrices: list[Any]) -> Iterator[Callable[[], object]]:
     yield partial(run, _terms_in_compiled_code, _A, _B, np.c_[_B, _B], np.abs(_B))
     objective = Objective(_A, _B, "least_squares")
     yield partial(run, _objective_in_compiled_code, objective, _A, _B, np.c_[_B, _B])
+    for matrix in _A, _unsorted_csr(float, np.int32):
+        yield partial(run, _tikhonov_in_compiled_code, _A, _B, matrix)
     yield partial(run, _stepper_in_compiled_code, _B)
 
 

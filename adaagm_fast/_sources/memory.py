@@ -26,8 +26,6 @@ from adaagm_fast._losses.registry import (
 )
 from adaagm_fast._model.model import Model, Origin, Shape
 from adaagm_fast._model.problem import Problem, centred_model, fill_rows, new_model, plain_origin
-from adaagm_fast._penalties.interface import Penalty
-from adaagm_fast._penalties.penalty import separable_penalty
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import (
     ABSENT,
@@ -41,6 +39,7 @@ from adaagm_fast._validation.arguments import (
 from adaagm_fast._validation.arrays import as_array
 from adaagm_fast._validation.labels import check_classes, encode, recode, weighted_labels
 from adaagm_fast._validation.matrices import as_container, as_matrix, check_entries
+from adaagm_fast._validation.penalty_matrix import as_csr_again
 from adaagm_fast._validation.rules import (
     check_outputs,
     check_some_weight,
@@ -122,12 +121,6 @@ def new_problem(
     )
 
 
-def smooth_penalty(l2: Array) -> Penalty:
-    padded_l2 = np.zeros(padded(l2.size + 1))
-    padded_l2[: l2.size] = l2
-    return separable_penalty(padded_l2, _NO_LIMITS)
-
-
 def model_of(problem: Problem, own_units: bool) -> Model:
     """Without a penalty."""
     return centred_model(problem, own_units, _NO_LIMITS, None)
@@ -175,17 +168,17 @@ class MemorySource(Source):
             self._compiled_loss, address = compile_loss(loss)
         self.problem = new_problem(erase(matrix), code, address, target, terms, outputs, None)
         self.shape, self.parameter = self.problem.shape, self.problem.parameter
-        self.l2 = spread(terms.l2, 1, matrix.columns, None)[0]
+        self.l2, self.tikhonov = spread(terms.l2, 1, matrix.columns, None)[0], terms.tikhonov
 
     def open(self) -> tuple[Problem, object]:
         return self.problem, self
 
     def model(self, own_units: bool) -> Model:
-        return model_of(self.problem, own_units)._replace(penalty=smooth_penalty(self.l2))
+        return model_of(self.problem, own_units)._replace(penalty=self.smooth_penalty())
 
     def plain_model(self) -> Model:
         model = model_at(self.problem, plain_origin(self.shape, None))
-        return model._replace(penalty=smooth_penalty(self.l2))
+        return model._replace(penalty=self.smooth_penalty())
 
     def check_entries(self) -> None:
         check_entries(self.problem.matrix.restore())
@@ -201,4 +194,7 @@ class MemorySource(Source):
             y = p.target.reshape(self.shape.rows, -1) if self.is_matrix else p.target
         weight, offset = p.weight if p.weight.size else None, p.offset.T if p.offset.size else None
         terms = terms._replace(l2=self.l2, sample_weight=weight, offset=offset)
+        if terms.tikhonov is not None:
+            own = self.tikhonov
+            terms = terms._replace(tikhonov=as_csr_again(own.values, own.length, own.width))
         return as_container(p.matrix.restore()), y, loss, terms

@@ -20,11 +20,11 @@ from adaagm_fast._kernels.sampling import Sample, is_coupled
 from adaagm_fast._kernels.statistics import residual_histogram
 from adaagm_fast._losses.interface import Point
 from adaagm_fast._model.model import Model
-from adaagm_fast._sources.memory import MemorySource, smooth_penalty
+from adaagm_fast._sources.memory import MemorySource
 from adaagm_fast._sources.products import FEW_COLUMNS, Columns, Products, examine
 from adaagm_fast._sources.source import Source
-from adaagm_fast._validation.arguments import Terms, as_flag
-from adaagm_fast._validation.rules import as_penalty
+from adaagm_fast._validation.arguments import Terms, as_flag, convert
+from adaagm_fast._validation.rules import as_penalty, check_tikhonov
 
 # A product's cost is unknown. The plan takes it for that of an FFT, in entries for each element.
 _ENTRIES_PER_ELEMENT = 64
@@ -143,9 +143,13 @@ class _OperatorSource(Source):
     def __init__(self, products: Products, y: Any, loss: Any, terms: Terms, name: str) -> None:
         rows, columns = products.rows, products.columns
         self.l2 = as_penalty(terms.l2, columns)
+        self.tikhonov = convert(Terms(tikhonov=terms.tikhonov)).tikhonov
+        check_tikhonov(self.tikhonov, columns)
         as_flag("parallel", terms.parallel)  # the products' threads are the operator's own affair
         identity = scipy.sparse.identity(rows, format="csr")
-        inner = MemorySource(identity, y, loss, terms._replace(l2=0.0, parallel=False), name)
+        inner = MemorySource(
+            identity, y, loss, terms._replace(l2=0.0, tikhonov=None, parallel=False), name
+        )
         self._inner, self.classes, self.is_matrix = inner, inner.classes, inner.is_matrix
         entries = min(rows * columns, _ENTRIES_PER_ELEMENT * (rows + columns))
         self.shape = inner.shape._replace(
@@ -164,7 +168,7 @@ class _OperatorSource(Source):
         shift = np.zeros(padded(self.shape.columns + 1))
         shift[: self.shape.columns] = columns.shift
         data: Any = _Chain(columns, inner)
-        origin, penalty = inner.origin._replace(shift=shift), smooth_penalty(self.l2)
+        origin, penalty = inner.origin._replace(shift=shift), self.smooth_penalty()
         return inner._replace(data=data, shape=self.shape, origin=origin, penalty=penalty)
 
     def model(self, own_units: bool) -> Model:

@@ -17,8 +17,9 @@ from adaagm_fast._linear.null_model import OVERFLOW, UNDERFLOW
 from adaagm_fast._losses.registry import CUSTOM
 from adaagm_fast._model.model import Model, Shape
 from adaagm_fast._model.problem import Problem
+from adaagm_fast._penalties.interface import Penalty
 from adaagm_fast._sources.remote import Remote, remote_problem
-from adaagm_fast._validation.arguments import Terms
+from adaagm_fast._validation.arguments import Numbers, Terms
 
 NO_SHELF = np.empty(0, np.int64)
 
@@ -28,6 +29,7 @@ class Source(abc.ABC):
 
     shape: Shape
     l2: NDArray[Any]  # a penalty for each column
+    tikhonov: Numbers
     classes: NDArray[Any] | None
     is_matrix: bool  # whether the coefficients are a matrix to the user, even with one output
     parameter: float  # of the loss
@@ -39,6 +41,12 @@ class Source(abc.ABC):
         """For one call of the driver, with what must be kept alive until that returns."""
         remote = Remote(self.model)
         return remote_problem(self.shape, self.parameter, remote), remote
+
+    def smooth_penalty(self) -> Penalty:
+        """For evaluations from Python, which do not read its diagonal."""
+        l2, entries = np.zeros(self.shape.size), self.tikhonov.values.copy()
+        l2[: self.l2.size] = self.l2
+        return Penalty(l2, np.empty((0, 0)), entries, np.ones(1), l2)
 
     @abc.abstractmethod
     def model(self, own_units: bool) -> Model:

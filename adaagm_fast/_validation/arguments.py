@@ -25,6 +25,7 @@ from adaagm_fast._method.parameters import (
     Parameters,
 )
 from adaagm_fast._validation.arrays import FLOAT64, as_array, as_floats, read_only
+from adaagm_fast._validation.penalty_matrix import list_entries
 
 ABSENT, UNCHANGED = -1, -2  # the dimensions of None, and of a term that stays an objective's own
 _PLAIN = {type(None), bool, int, float}
@@ -73,6 +74,13 @@ def _optional_numbers(name: str, value: Any) -> Numbers:
 
 def _to_bound(name: str, value: Any) -> Numbers:
     return to_numbers(name, Limits._field_defaults[name] if value is None else value)
+
+
+def _to_matrix(name: str, value: Any) -> Numbers:
+    if value is None:
+        return _NO_NUMBERS
+    entries, shape = list_entries(name, value)
+    return Numbers(entries, 2, shape[0], shape[1], name, shape)
 
 
 def to_point(name: str, value: Any) -> InitialPoint:
@@ -136,6 +144,7 @@ Number = Annotated[Any, _optional_float]
 PerColumn = Annotated[Any, to_numbers]
 PerRow = Annotated[Any, _optional_numbers]
 Bound = Annotated[Any, _to_bound]
+PenaltyMatrix = Annotated[Any, _to_matrix]  # its `values` list the entries
 Point = Annotated[Any, to_point]
 MethodConstants = Annotated[Any, _to_constants]
 Callback = Annotated[Any, _to_callback]
@@ -152,6 +161,7 @@ class Terms(NamedTuple):
     parallel: Flag = False
     power: Number = None
     dispersion: Number = None
+    tikhonov: PenaltyMatrix = None
 
 
 class Limits(NamedTuple):

@@ -19,6 +19,8 @@ from adaagm_fast._compile.views import ByType, field_by_field, frozen, present, 
 from adaagm_fast._method.parameters import DEFAULT_CONSTANTS, Constants
 from adaagm_fast._validation import arguments
 from adaagm_fast._validation.arguments import ABSENT, KINDS, UNCHANGED, InitialPoint, Numbers
+from adaagm_fast._validation.csr import csr_parts, size_of
+from adaagm_fast._validation.penalty_matrix import dense_entries, is_sound_csr, sparse_entries
 
 REAL = types.Float | types.Integer | types.Boolean
 _DEFAULT_CONSTANTS = tuple(DEFAULT_CONSTANTS)
@@ -81,6 +83,35 @@ def _numbers_reader(kind: Any) -> Any:
 
 
 @kernel
+def _from_dense_matrix(matrix: Array, memory: Region) -> Numbers:
+    return Numbers(
+        frozen(dense_entries(matrix, memory)), 2, len(matrix), matrix.shape[1], None, None
+    )
+
+
+@kernel
+def _from_sparse_matrix(matrix: Any, memory: Region) -> Numbers:
+    """A broken one gets no columns."""
+    if not is_sound_csr(matrix):
+        return replaced(_from_none(None, memory), ndim=2)
+    rows, columns = size_of(matrix)
+    return Numbers(frozen(sparse_entries(matrix, memory)), 2, rows, columns, None, None)
+
+
+@kernel
+def _from_optional_matrix(matrix: Any, memory: Region) -> Numbers:
+    return _from_none(None, memory) if matrix is None else _matrix_from(present(matrix), memory)
+
+
+def _matrix_reader(kind: Any) -> Any:
+    if isinstance(kind, types.Optional):
+        return _from_optional_matrix
+    if kind == types.none:
+        return _from_none
+    return _from_dense_matrix if is_array(kind, 2) else _from_sparse_matrix
+
+
+@kernel
 def _point_from_array(x0: Any, memory: Region) -> InitialPoint:
     return InitialPoint(numbers_from(x0, memory), _from_none(None, memory))
 
@@ -102,6 +133,7 @@ def _point_reader(kind: Any) -> Any:
 
 
 numbers_from, _point_from = ByType(_numbers_reader), ByType(_point_reader)
+_matrix_from = ByType(_matrix_reader)
 
 
 @kernel
@@ -128,6 +160,7 @@ _TESTS: dict[str, Callable[[Any], bool]] = {
     "a number": lambda t: isinstance(t, REAL),
     "a 1-D array": lambda t: is_array(t, 1),
     "a 2-D array": lambda t: is_array(t, 2),
+    "a Csr": lambda t: csr_parts(t) is not None,
     "an earlier result": _is_result,
     "a Parameters": lambda t: issubclass(getattr(t, "instance_class", object), Constants),
 }
@@ -139,6 +172,7 @@ _KINDS: dict[Any, tuple[Any, ...]] = {
     arguments.PerColumn: (_numbers_reader, "a number", "a 1-D array"),
     arguments.Bound: (_numbers_reader, "a number", "a 1-D array"),
     arguments.PerRow: (_numbers_reader, "None", "a number", *ARRAYS),
+    arguments.PenaltyMatrix: (_matrix_reader, "None", "a 2-D array", "a Csr"),
     arguments.Point: (_point_reader, "None", *ARRAYS, "an earlier result"),
     arguments.MethodConstants: (lambda kind: _constants_from, "a Parameters", "None"),
     arguments.Callback: (types.none, "None"),

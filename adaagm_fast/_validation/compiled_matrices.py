@@ -9,7 +9,6 @@ from numba import TypingError, types
 
 from adaagm_fast._compile.allocation import empty, integer_zeros
 from adaagm_fast._compile.jit import allocating_kernel
-from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at
 from adaagm_fast._compile.views import ByType, span
 from adaagm_fast._kernels.dense import ColumnMajor, RowMajor
@@ -22,7 +21,7 @@ from adaagm_fast._kernels.structure import (
     scan_structure,
 )
 from adaagm_fast._validation.compiled_arguments import is_array
-from adaagm_fast._validation.csr import Csr, csr_parts
+from adaagm_fast._validation.csr import Csr, csr_parts, size_of
 
 _FLOATS = types.float64, types.float32
 
@@ -39,12 +38,6 @@ def check_matrix_type(A: Any) -> None:
     sizes = list(shape) if isinstance(shape, types.BaseTuple) else []
     if len(sizes) != 2 or not all(isinstance(size, types.Integer) for size in sizes):
         raise TypingError(f"A.shape must be a tuple of two integers, not {shape}")
-
-
-@inlined
-def size_of(A: Any) -> tuple[Any, Any]:
-    """A Csr's shape may hold integers of any type."""
-    return np.int64(A.shape[0]), np.int64(A.shape[1])
 
 
 @allocating_kernel

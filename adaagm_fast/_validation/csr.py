@@ -10,6 +10,7 @@ from numba import types
 from numba.extending import typeof_impl
 from numpy.typing import NDArray
 
+from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.proxies import register_proxy
 from adaagm_fast._validation.sparse import checked_csr
 
@@ -76,6 +77,12 @@ class CsrType(types.Type):
     def __init__(self, parts: Any) -> None:
         self.parts = parts
         super().__init__(f"whole {parts}")
+
+
+@inlined
+def size_of(A: Any) -> tuple[Any, Any]:
+    """A Csr's shape may hold integers of any type."""
+    return np.int64(A.shape[0]), np.int64(A.shape[1])
 
 
 def csr_parts(kind: Any) -> Any:

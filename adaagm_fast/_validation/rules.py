@@ -39,6 +39,7 @@ from adaagm_fast._method.parameters import (
     check_hypothesis,
 )
 from adaagm_fast._model.problem import AUTOMATIC
+from adaagm_fast._penalties.tikhonov import ENTRY_FIELDS
 from adaagm_fast._validation.arguments import (
     ABSENT,
     InitialPoint,
@@ -58,6 +59,7 @@ from adaagm_fast._validation.limits import check_memory
 
 NO_LIMITS = Limits()
 
+LARGEST_ROOT = 1e150
 _LARGEST_COUNT = 2.0**62  # beyond any budget, with room left for arithmetic in 64 bits
 
 
@@ -262,6 +264,26 @@ def binds(limits: Limits) -> bool:
     return is_bounded or _differs(limits.l1.values, 0.0)
 
 
+@raises
+def _reject_matrix_entry(matrix: Numbers, k: int) -> NoReturn:
+    row, column, value = matrix.values.reshape(-1, ENTRY_FIELDS)[k // ENTRY_FIELDS]
+    where = f"{matrix.name}[{row:.0f}, {column:.0f}]"
+    if not math.isfinite(value):
+        raise non_finite_error(matrix.name, where, value)
+    raise ValueError(f"{matrix.name} is too large: the square of {where} overflows float64")
+
+
+@inlined
+def check_tikhonov(matrix: Numbers, columns: int) -> None:
+    if matrix.ndim == ABSENT:
+        return
+    if matrix.width != columns:
+        _reject_shape(matrix, "have a column for each of the {} columns of A", columns)
+    k = first_outside(matrix.values, -LARGEST_ROOT, LARGEST_ROOT)
+    if k != NONE_BAD:
+        _reject_matrix_entry(matrix, k)
+
+
 @inlined
 def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: int) -> None:
     """The rules that hold for every block of rows by itself."""
@@ -274,6 +296,7 @@ def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: in
     if offset.ndim > 0 and not (offset.ndim <= 2 and offset.length == rows and offset.width > 0):
         _reject_shape(offset, "be a number or have shape ({0},) or ({0}, outputs)", rows)
     _check_each(terms.l2, columns, "columns of A")
+    check_tikhonov(terms.tikhonov, columns)
 
 
 @inlined

@@ -168,7 +168,8 @@ class LinearEstimator(BaseEstimator):
         order = np.argsort(-strengths)
         l2 = (1.0 - ratio) * strengths[order] if ratio < 1.0 else None
         l1 = ratio * strengths[order] if ratio > 0.0 else None
-        path = follow_path(source, self._limits(source, 0.0), l2, l1, self._options(self.tol, None))
+        limits, options = self._limits(source, 0.0), self._options(self.tol, None)
+        path = follow_path(source, limits, {"l2": l2, "l1": l1}, options)
         self._warn_of_failure(next((fit for fit in path if not fit.success), path[0]))
         return [path[place] for place in np.argsort(order)]
 

@@ -19,6 +19,7 @@ VALUES = {
     "power": 1.3,
     "l1": 2.0,
     "l2": 7.0,
+    "tikhonov": np.array([[3.0, -3.0, 0.0]]),
     "lower": 0.3,
     "upper": -0.2,
     "fit_intercept": True,
@@ -101,3 +102,22 @@ def test_keywords_keep_their_meaning(name):
         njit(scope["call"], parallel=form == "prange")(A, COUNTS, *given, found)
         assert np.isfinite(expected).all()
         assert_allclose(found, expected, rtol=1e-7, atol=1e-9, err_msg=f"{form}: {groups}")
+
+
+@njit
+def line(x, slope=1.0, level=2.0):
+    if x < 0:
+        raise ValueError("x is negative")
+    return slope * x + level
+
+
+def test_users_own_calls_in_a_try_block_still_compile_and_raise():
+    @njit
+    def store(x, out):
+        try:
+            out[0] = line(x, level=7.0)
+        except Exception:
+            out[:] = -1.0
+        return out[0]
+
+    assert [store(x, np.zeros(1)) for x in (3.0, -3.0)] == [10.0, -1.0]

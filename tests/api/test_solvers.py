@@ -163,8 +163,8 @@ def test_what_objective_refuses():
         Objective(A, y, "huber")(np.zeros(7))
     with pytest.raises(ValueError, match=r"x has shape \(7,\).*then the intercept"):
         Objective(A, y, "least_squares", fit_intercept=True)(np.zeros(7))
-    with pytest.raises(TypeError, match="l2 is not an option"):
-        Objective(A, y, "least_squares").solve(l2=1.0)
+    with pytest.raises(TypeError, match="fit_intercept is not an option"):
+        Objective(A, y, "least_squares").solve(fit_intercept=True)
     with pytest.raises(ValueError, match=r"A\[3, 2\] is NaN"):
         Objective(np.where(np.arange(A.size).reshape(A.shape) == 23, np.nan, A), y, "huber")
     assert_array_equal(Objective(A, y, "huber").solve().x, huber(A, y).x)

@@ -75,7 +75,9 @@ def by_scipy(name, y, terms):
         z = A @ x + intercept
         slopes = loss.slope(z, y, parameter)
         gradient = A.T @ slopes + D.T @ D @ x
-        value = loss.value(z, y, parameter).sum() + np.sum((D @ x) ** 2) / 2 + l1 * (plus + minus).sum()
+        value = (
+            loss.value(z, y, parameter).sum() + np.sum((D @ x) ** 2) / 2 + l1 * (plus + minus).sum()
+        )
         return value, np.vstack([gradient + l1, l1 - gradient, slopes.sum(0)]).ravel()
 
     sides = [(0, terms.get("upper")), (0, None), (None, None)]
@@ -124,8 +126,13 @@ def test_an_image_gets_a_sparse_factor():
 def test_smoothed_levels_beside_a_fixed_effect():
     rng = np.random.default_rng(4)
     table = np.hstack([np.eye(n)[rng.integers(n, size=3000)] for n in (600, 200)])
-    rough, y = np.hstack([np.zeros((199, 600)), 5 * np.diff(np.eye(200), axis=0)]), rng.normal(size=3000)
-    assert_proves(least_squares(sp.csr_array(table), y, tikhonov=rough), least_value(table, y, rough))
+    rough, y = (
+        np.hstack([np.zeros((199, 600)), 5 * np.diff(np.eye(200), axis=0)]),
+        rng.normal(size=3000),
+    )
+    assert_proves(
+        least_squares(sp.csr_array(table), y, tikhonov=rough), least_value(table, y, rough)
+    )
 
 
 def test_a_fused_lasso_of_few_columns_among_many():
@@ -145,7 +152,9 @@ def test_a_path_of_strengths(name, limits):
         alone = Objective(A, y, name, tikhonov=strength**0.5 * D, l2=0.01, **limits)
         assert_proves(result, alone.solve(tol=1e-10).fun)
         assert (result.tikhonov_value, result.l2, result.l1) == (strength, 0.01, 0.0)
-    assert_allclose(objective.path(tikhonov_values=[9.0])[0].fun, alone.path(tikhonov_values=[0.3])[0].fun)
+    assert_allclose(
+        objective.path(tikhonov_values=[9.0])[0].fun, alone.path(tikhonov_values=[0.3])[0].fun
+    )
     assert_allclose(objective.solve().fun, alone.path(tikhonov_values=[1 / 30])[0].fun, rtol=2e-6)
 
 

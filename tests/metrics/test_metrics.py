@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import adaagm_fast
-from adaagm_fast._api.linear import new_request
+from adaagm_fast._api.linear import new_request, own_penalties
 from adaagm_fast._compile.allocation import empty
 from adaagm_fast._compile.clock import DEADLINE, NEXT_LOOK
 from adaagm_fast._compile.jit import kernel
@@ -71,8 +71,8 @@ def built(A, kind, fit_intercept, rows=None, exact=False, held=0):
     room = np.where(np.arange(len(x0)) < held, 0.0, np.inf)
     limits = convert(Limits(0.0, x0 - room, x0 + room))
     options = as_options(Options(x0, max_iter=0))
-    penalties = source.l2[None], limits.l1.values[None]
-    request = new_request(*penalties, limits, not held, options, (0.0, math.inf, 0, NO_SHELF))
+    penalties = own_penalties(source, limits)
+    request = new_request(penalties, limits, not held, options, (0.0, math.inf, 0, NO_SHELF))
 
     size = A.shape[1] + fit_intercept
     inverse = np.eye(size, source.shape.size)

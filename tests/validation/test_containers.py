@@ -140,6 +140,7 @@ def test_spare_entries_and_no_entries():
     ],
     ids=["numpy", "nullable", "mixed", "sparse"],
 )
+@pytest.mark.filterwarnings("ignore:A.s column .a. is categorical")
 def test_frames_of_mixed_types(dtypes):
     table = np.c_[TABLE[:, :3], TABLE[:, 3] > 0]
     frame = pd.DataFrame(table).astype(dict(enumerate(dtypes)))

@@ -52,6 +52,8 @@ from adaagm_fast._validation.compiled_arguments import (
 )
 from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix
 from adaagm_fast._validation.labels import binary_codes
+from adaagm_fast._validation.penalty_matrix import as_csr_again
+from adaagm_fast._validation.rules import given_or
 
 _pack, _unpack = opaque_pointer(Definition)
 _TINY = 1e-300  # times any sum of finite entries, it is finite
@@ -79,6 +81,7 @@ def _own(numbers: Numbers) -> Numbers:
 def _hold(d: Definition, custom: int) -> tuple[int, Owner]:
     t, limits = d.terms, d.limits
     terms = replaced(t, l2=_own(t.l2), sample_weight=_own(t.sample_weight), offset=_own(t.offset))
+    terms = replaced(terms, tikhonov=_own(t.tikhonov))
     limits = replaced(
         limits, l1=_own(limits.l1), lower=_own(limits.lower), upper=_own(limits.upper)
     )
@@ -94,27 +97,38 @@ def _define(matrix: AnyMatrix, given: Arguments, custom: int) -> tuple[int, Owne
 
 
 @allocating_kernel
-def _definition(handle: int) -> Definition:
-    return _unpack(handle)
+def _definition(handle: int) -> Any:
+    """With NaN for None, which Python could only be given by a wrapper of Numba's."""
+    d, nan = _unpack(handle), math.nan
+    t = d.terms
+    numbers = given_or(t.delta, nan), given_or(t.power, nan), given_or(t.dispersion, nan)
+    arrays = t.l2, t.sample_weight, t.offset, t.tikhonov
+    return d.loss, d.matrix, d.target, d.limits, (t.fit_intercept, t.parallel), numbers, arrays
 
 
-def _as_given(field: Any) -> Any:
+def _as_given(field: Any, name: str = "") -> Any:
     if not isinstance(field, Numbers):
         return field
     if field.ndim <= 0:
         return None if field.ndim == ABSENT else field.values.item()
+    if name == "tikhonov":
+        return as_csr_again(field.values, field.length, field.width)
     return field.values.reshape((field.length, field.width)[: field.ndim])
 
 
 def _plain(record: Any) -> Any:
     """A converted record, in the types that a compiled caller would pass."""
-    return type(record)(*map(_as_given, record))
+    return type(record)(*map(_as_given, record, record._fields))
 
 
-def _in_python(d: Definition) -> Objective:
-    given = _plain(d.terms)._asdict() | _plain(d.limits)._asdict()
-    A = d.matrix.restore()._replace(shift=np.zeros(padded(d.matrix.columns + 1)))
-    return Objective(A, _as_given(d.target), LOSSES[d.loss].name, **given)
+def _in_python(handle: int) -> Objective:
+    loss, matrix, target, limits, flags, numbers, arrays = _definition(handle)
+    delta, power, dispersion = (None if math.isnan(number) else number for number in numbers)
+    (fit_intercept, parallel), (l2, weight, offset, tikhonov) = flags, arrays
+    terms = Terms(delta, l2, fit_intercept, weight, offset, parallel, power, dispersion, tikhonov)
+    A = matrix.restore()._replace(shift=np.zeros(padded(matrix.columns + 1)))
+    given = _plain(terms)._asdict() | _plain(limits)._asdict()
+    return Objective(A, _as_given(target), LOSSES[loss].name, **given)
 
 
 def _to_parts(objective: Objective) -> tuple[int, Any]:
@@ -132,7 +146,7 @@ def _to_parts(objective: Objective) -> tuple[int, Any]:
 
 
 def _from_parts(parts: tuple[int, Any]) -> Objective:
-    return _passed_in.get(parts[0]) or _in_python(_definition(parts[0]))
+    return _passed_in.get(parts[0]) or _in_python(parts[0])
 
 
 register_proxy(ObjectiveType, {"handle": "_handle", "owner": "_owner"}, _to_parts, _from_parts)

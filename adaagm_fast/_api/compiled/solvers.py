@@ -30,7 +30,8 @@ from adaagm_fast._sources.source import Source
 from adaagm_fast._validation import rules
 from adaagm_fast._validation.arguments import Limits, Options, Terms
 from adaagm_fast._validation.compiled_arguments import ARRAYS, check_type, is_array
-from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix, size_of
+from adaagm_fast._validation.compiled_matrices import check_matrix_type, read_matrix
+from adaagm_fast._validation.csr import size_of
 from adaagm_fast._validation.limits import check_size
 
 _NAMES, _CODES = tuple(LOSS_CODES), tuple(LOSS_CODES.values())

@@ -21,7 +21,7 @@ from adaagm_fast._sources.dask.blocks import Layout, Summary, cut, make_block, s
 from adaagm_fast._sources.dask.schedulers import Cluster, Local, choose_runner, is_dask_array
 from adaagm_fast._sources.dask.sweeps import Blocks, Sweeper
 from adaagm_fast._sources.dask.workspace import Setting
-from adaagm_fast._sources.memory import count_outputs, loss_code, smooth_penalty
+from adaagm_fast._sources.memory import count_outputs, loss_code
 from adaagm_fast._sources.source import Source
 from adaagm_fast._validation.arguments import Terms, convert, outline, spread, to_numbers
 from adaagm_fast._validation.arrays import as_array
@@ -118,10 +118,10 @@ class DaskSource(Source):
             read = outline if arrays[term].ndim else to_numbers
             checked = checked._replace(**{term: read(term, arrays[term])})
         check_terms(code, target, checked, rows, columns)
-        self.l2 = spread(checked.l2, 1, columns, None)[0]
+        self.l2, self.tikhonov = spread(checked.l2, 1, columns, None)[0], checked.tikhonov
 
         self._blocks = self._make_blocks(
-            arrays, Layout(0, (0, 0), name, loss, shared._replace(l2=0.0))
+            arrays, Layout(0, (0, 0), name, loss, shared._replace(l2=0.0, tikhonov=None))
         )
         summaries = self._runner.each("check", summarise, self._blocks)
         _raise_first(summaries)
@@ -169,7 +169,7 @@ class DaskSource(Source):
         blocks = Blocks(self._runner, self._blocks)
         data: Any = Sweeper(blocks, self._setting, origin)
         totals = np.empty((self.shape.outputs, WIDTH))
-        return Model(data, self.shape, origin, data.parameter, smooth_penalty(self.l2), totals)
+        return Model(data, self.shape, origin, data.parameter, self.smooth_penalty(), totals)
 
     def model(self, own_units: bool) -> Model:
         chosen = self._ask([self._fullest], "origin", self._setting, own_units)[0]
