@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from adaagm_fast._compile.simd import Array
-from adaagm_fast._inference.covariance import Fit, covariance
+from adaagm_fast._inference.covariance import MOST_NUMBERS, Fit, covariance
 from adaagm_fast._inference.design import design_of, penalty_root
 from adaagm_fast._inference.families import family_of, row_terms
 from adaagm_fast._inference.inverse import invert
-from adaagm_fast._inference.sparse_factor import MOST_ENTRIES
 from adaagm_fast._losses.interface import VALUE
 from adaagm_fast._losses.registry import takes_delta, takes_dispersion
 from adaagm_fast._method.status import Status
@@ -31,7 +30,7 @@ _FOREIGN = (
 )
 # Two evaluations of one point differ by less than this of the value, plus this of its terms.
 _SAME_VALUE, _ROUNDING = 1e-6, 1e-13
-_GAPS = 1e3  # how far the fall that the expected Hessian promises may exceed the proved one
+_STEP_LENGTHS = 1.0, 0.01  # a whole Newton step may overshoot
 
 
 def _in_memory(source: Source) -> MemorySource:
@@ -90,18 +89,22 @@ def _as_solved(source: MemorySource, result: Any) -> MemorySource:
 
 
 def _check_minimiser(source: MemorySource, fit: Fit, x: Array, result: Any) -> None:
-    """The result must have this objective's value, and be as near its minimum as it says."""
-    model, curvatures = source.plain_model(), fit.rows.weight * fit.rows.curvature
+    """The result must have this objective's value, and no Newton step may gain over its gap."""
+    model = source.plain_model()
     point, gradient = np.zeros((2, model.shape.size))
-    point[: x.size] = x
-    measure(model, point, gradient)
-    value, gradient = model.totals[0, VALUE], gradient[: x.size]
-    terms = np.square(fit.inverse.lengths * x).sum() + curvatures.sum()
-    slack = _SAME_VALUE * abs(result.fun) + _ROUNDING * terms
+
+    def value_at(own: Array) -> float:
+        point[: x.size] = own
+        measure(model, point, gradient)
+        return float(model.totals[0, VALUE])
+
+    terms = np.square(fit.inverse.lengths * x).sum() + fit.rows.weight @ fit.rows.curvature
+    value, slack = value_at(x), _SAME_VALUE * abs(result.fun) + _ROUNDING * terms
     if not abs(value - result.fun) <= slack < math.inf:
         raise ValueError(_FOREIGN.format(f"its fun is {result.fun:.7g}, and here {value:.7g}"))
-    fall = 0.5 * gradient @ fit.inverse.times(gradient[:, None])[:, 0]
-    if fall > _GAPS * getattr(result, "gap", math.inf) + slack:
+    step = fit.inverse.times(gradient[: x.size, None])[:, 0]
+    least = value - getattr(result, "gap", math.inf) - slack
+    if any(value_at(x - length * step) < least for length in _STEP_LENGTHS):
         raise ValueError(_FOREIGN.format("it is no minimiser here, as if a bound had held it"))
 
 
@@ -141,11 +144,6 @@ def _positions(columns: Any, unknowns: int) -> Array:
         raise ValueError(f"columns must be a list of whole numbers, not {columns!r:.60}")
     if (outside := chosen[(chosen < -unknowns) | (chosen >= unknowns)]).size:
         raise ValueError(f"columns has {outside[0]}, but there are {unknowns} coefficients")
-    if chosen.size * unknowns > MOST_ENTRIES:
-        raise ValueError(
-            f"the covariance of {chosen.size:,} coefficients among {unknowns:,} is too large; list "
-            "those that you need in columns"
-        )
     return chosen.astype(int) % unknowns
 
 
@@ -153,8 +151,14 @@ def covariance_of(
     source: Source, limits: Limits | None, result: Any, robust: Any, clusters: Any, columns: Any
 ) -> Array:
     source, robust = _in_memory(source), as_flag("robust", robust)
-    chosen = _positions(columns, source.shape.columns + source.shape.fit_intercept)
+    unknowns = source.shape.columns + source.shape.fit_intercept
+    chosen = _positions(columns, unknowns)
     codes = None if clusters is None else _cluster_codes(clusters, source)
+    if chosen.size * max(unknowns, 0 if codes is None else codes.max()) > MOST_NUMBERS:
+        raise ValueError(
+            f"the covariance of {chosen.size:,} coefficients would take too much memory here; list "
+            "those that you need in columns"
+        )
     fit = checked_fit(source, limits, result)
     block = covariance(fit, chosen, robust, codes)
     if np.isnan(block.diagonal()[~fit.inverse.unidentified[chosen]]).any():

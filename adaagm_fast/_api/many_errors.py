@@ -7,6 +7,7 @@ import numpy as np
 from adaagm_fast._api.inference import NO_L1, on_bounds
 from adaagm_fast._api.many_kernels import Batch
 from adaagm_fast._compile.simd import Array
+from adaagm_fast._inference.covariance import MOST_NUMBERS
 from adaagm_fast._inference.design import design_of, penalty_root
 from adaagm_fast._inference.families import family_of
 from adaagm_fast._inference.stacks import Fits, standard_errors
@@ -31,6 +32,11 @@ class ErrorsOf:
         self._loss, self._family, self._limits = loss, family_of(loss), convert(limits)
         if self._limits.l1.values.any():
             raise ValueError(f"standard_errors are not available, as {NO_L1}")
+        if columns**2 > MOST_NUMBERS:
+            raise ValueError(
+                f"standard_errors of {columns:,} columns would take too much memory; "
+                "Objective.covariance gives those of a few"
+            )
         self._columns, self._fit_intercept = columns, terms.fit_intercept
         l2, tikhonov = (
             as_penalty(terms.l2, columns),

@@ -11,6 +11,10 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._inference.design import Design, blocks
 from adaagm_fast._inference.families import SANDWICH, Family, RowTerms, correction
 from adaagm_fast._inference.inverse import Inverse
+from adaagm_fast._inference.sparse_factor import MOST_ENTRIES
+
+# Of the inverse's columns, or the clusters' sums, of which a few copies exist at once.
+MOST_NUMBERS = MOST_ENTRIES // 4
 
 
 class Fit(NamedTuple):

@@ -15,11 +15,11 @@ from adaagm_fast._penalties.tikhonov import ENTRY_FIELDS
 from adaagm_fast._validation.matrices import as_container
 
 _BLOCK = 2**16  # numbers in a block of rows, which should stay in the cache
-_TALL = 4  # rows for each column at the least, or the triangle that they update costs more
+_LEAST_ROWS = 1024  # or the square that a block is added to costs more than the block
 
 
-def blocks(rows: int, width: int) -> Iterator[slice]:
-    step = max(_BLOCK // max(width, 1), _TALL * width, 1)
+def blocks(rows: int, width: int, least: int = _LEAST_ROWS) -> Iterator[slice]:
+    step = max(_BLOCK // max(width, 1), least, 1)
     return (slice(first, first + step) for first in range(0, rows, step))
 
 

@@ -21,6 +21,7 @@ _CHEAP = 1e9  # products, for which a sparse matrix may as well be taken as dens
 _FULL = 0.25  # a column that stores this share of the rows is little larger as a dense one
 _REFINEMENTS = 3  # each gains at least five digits, as the factor leaves out what is weaker
 _PROBES, _MOVED = 2, 1e-7  # random null vectors, and the entry that is more than their rounding
+_TALL = 4  # rows of a block for each column, as the triangle is factored again with every block
 _SQUARES = 8  # arrays as large as the inverse, that its singular values need at once
 
 
@@ -50,8 +51,10 @@ def _check_width(count: int) -> None:
 
 
 def _dense_inverse(design: Design, roots: Array, penalty: Any) -> Inverse:
-    _check_width(design.unknowns)
-    parts = (design.dense(rows) * roots[rows, None] for rows in blocks(len(roots), design.unknowns))
+    _check_width(size := design.unknowns)
+    parts = (
+        design.dense(rows) * roots[rows, None] for rows in blocks(len(roots), size, _TALL * size)
+    )
     upper = triangle(itertools.chain(parts, [penalty.toarray()]))
     found = root_of_inverse(upper, lengths := np.linalg.norm(upper, axis=0))
     parameters = found.rank - np.square(penalty @ found.root).sum()
@@ -81,7 +84,7 @@ def _sparse_inverse(design: Design, roots: Array, penalty: Any, is_full: Array) 
     # Each full column, less its fit by the others, as a combination of all the columns.
     basis = np.zeros((design.unknowns, full.size))
     basis[full], basis[eliminated] = np.eye(full.size), -_take_off(sparse, factor, residuals)
-    parts = (residuals[rows] for rows in blocks(*residuals.shape))
+    parts = (residuals[rows] for rows in blocks(len(residuals), full.size, _TALL * full.size))
     found = root_of_inverse(triangle(parts), lengths[full])
 
     # A coefficient is unidentified if any null vector moves it, and then a random one does.

@@ -33,7 +33,7 @@ from adaagm_fast._kernels.supernodes import (
 )
 from adaagm_fast._model.metric import LEAST_CURVATURE, RESOLVED
 
-MOST_ENTRIES = 2**28  # of a factor or an answer: two gigabytes
+MOST_ENTRIES = 2**28  # of a factor: two gigabytes
 _TOO_LARGE = "A's columns are too entangled for a covariance: their Hessian's factor exceeds 2 GB"
 # In the logarithm of the penalty. A central difference is then good to 1e-7 for each column.
 _STEP = 1e-3

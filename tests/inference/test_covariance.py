@@ -180,6 +180,12 @@ def test_entangled_factors_give_the_dense_answer_or_are_refused(monkeypatch):
         objective.covariance(result)
 
 
+def test_penalised_levels_alone_each_count_for_their_share():
+    objective, result = solved(dummies(SHOPS), fit_intercept=False, l2=9.0)
+    sizes = np.bincount(SHOPS)
+    assert objective.effective_parameters(result) == pytest.approx(np.sum(sizes / (sizes + 9)))
+
+
 def test_a_matrix_with_unsorted_and_repeated_entries_is_read_and_not_changed():
     parts = np.tile(A[:, ::-1] / 2, 2).ravel(), np.tile([3, 2, 1, 0], 2 * ROWS)
     table = scipy.sparse.csr_array((*parts, 8 * np.arange(ROWS + 1)))

@@ -63,12 +63,14 @@ def test_a_stack_is_as_in_statsmodels_and_has_nan_where_there_is_no_answer():
     assert np.isnan(errors[[1, 3]]).all() and np.isfinite(errors[4:]).all()
 
 
-def test_they_are_there_only_if_asked_for_and_never_with_l1():
+def test_they_are_there_only_if_asked_for_and_possible():
     A, y = data("least_squares", 2, 30)
     assert "standard_errors" not in fit_many(A, y, "least_squares")
     assert fit_many(A, y, "least_squares", standard_errors=True).standard_errors.shape == (2, 3)
     with pytest.raises(ValueError, match=r"standard_errors .* l1 must be 0"):
         many(A, y, "least_squares", l1=0.1)
+    with pytest.raises(ValueError, match="standard_errors of 9,000 columns"):
+        many(scipy.sparse.eye(30, 9000), y, "least_squares")
 
 
 def test_memory_beyond_the_answers_does_not_grow_with_the_fits():
