@@ -71,6 +71,14 @@ def _sweep_dust(weight: Array, direction: Array, dust: float, out: Array) -> int
 
 
 @kernel
+def _scaled_length(weight: Array, direction: Array) -> float:
+    largest = 0.0
+    for j in range(direction.size):
+        largest = larger(largest, abs(direction[j]) / at(weight, j) if at(weight, j) else 0.0)
+    return largest
+
+
+@kernel
 def _squares(shift: Array, direction: Array, rounding: float, out: Array) -> float:
     """Returns the part of every row's squared rounding that lies in the data itself."""
     fill(out, 0.0)
@@ -106,7 +114,9 @@ def moves_nothing(work: Workspace, null: Array, problem: int, rounding: float) -
     direction, swept = zeros(work.run.x.size, work.scratch), empty(work.run.x.size, work.scratch)
     copy(null, part_of(direction, problem, null.size))
     if couples_outputs(shape.loss):
+        whole = _scaled_length(work.norm.weight, direction)
         remove_class_means(direction, shape.outputs)
+        found = _scaled_length(work.norm.weight, direction) <= _DUST[2] * whole  # all is dust
     # Derivatives this small belong to losses that have no more than rounding left to gain.
     may_fade = rounding == LOOSE and not is_regression(shape.loss)
     faded = _VALUE_ROUNDING * abs(points(work.run).best_value) if may_fade else -1.0
@@ -161,14 +171,6 @@ def _project(work: Workspace, recipe: Recipe, direction: Array) -> None:
         if recipe.coupled:
             remove_class_means(direction, work.model.shape.outputs)
     release(work.scratch, mark)
-
-
-@kernel
-def _scaled_length(weight: Array, direction: Array) -> float:
-    largest = 0.0
-    for j in range(direction.size):
-        largest = larger(largest, abs(direction[j]) / at(weight, j) if at(weight, j) else 0.0)
-    return largest
 
 
 @glue

@@ -76,7 +76,9 @@ def test_raw_real_data_against_scikit_learn():
     assert_allclose(np.append(result.x, result.intercept), [*ridge.coef_, ridge.intercept_], 1e-8)
     A, y = load_breast_cancer(return_X_y=True)
     model = LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-12).fit(A, y)
-    assert_allclose(logistic(A, y, l2=2.0, fit_intercept=True).x, model.coef_[0], atol=1e-6)
+    assert_allclose(
+        logistic(A, y, l2=2.0, fit_intercept=True, tol=1e-7).x, model.coef_[0], atol=1e-6
+    )
 
 
 @every_loss
