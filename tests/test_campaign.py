@@ -8,7 +8,7 @@ from campaign.__main__ import main
 from campaign.judge import FAULTS, judge
 from campaign.losses import LOSSES
 from campaign.reference import Problem, optimum
-from campaign.tables import Table, solve
+from campaign.tables import Table, draw, solve
 from campaign.trials import KINDS, trials
 from numpy.testing import assert_allclose
 
@@ -100,3 +100,8 @@ def test_the_judge_finds_planted_faults():
     assert faults_of(table, separated) == set()
     assert faults_of(table, separated, status=Status.ROUNDING) == {"wrong reason"}
     assert "false success" in faults_of(table, separated, **success)
+
+
+def test_columns_that_only_rows_beyond_hubers_threshold_tell_apart():
+    table = draw(71401, "huber")
+    assert not judge(table, solve(table)).keys() & {"broken bound", "false success"}

@@ -20,7 +20,7 @@ SIGNATURES = {
     adaagm_fast.minimize: ("fun x0 args", f"jac convex lower upper {OPTIONS} {WATCHERS}"),
     Objective: ("A y loss", f"delta power dispersion {TERMS}"),
     Objective.solve: ("self", "y offset sample_weight l1 l2 lower upper x0"),
-    adaagm_fast.fit_many: ("A y loss groups", f"delta power dispersion {TERMS} x0"),
+    adaagm_fast.fit_many: ("A y loss groups", f"delta power dispersion {TERMS} x0 standard_errors"),
     Objective.path: ("self l2_values", "l1_values tikhonov_values x0"),
     Objective.covariance: ("self result", "robust clusters columns"),
     Objective.effective_parameters: ("self result", ""),

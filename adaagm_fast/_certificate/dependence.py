@@ -22,6 +22,9 @@ from adaagm_fast._model.metric import ABSENT
 from adaagm_fast._model.workspace import Workspace, best_values, face_of, problem_sum
 from adaagm_fast._penalties.penalty import next_edge, own_curvature
 
+# What the factor left out: nothing; directions that move no row; or some that do, if only a little.
+INDEPENDENT, DEPENDENT, DOUBTFUL = range(3)
+
 _DUST = 1e-8  # of a computed direction's largest term: a smaller one does not belong to it
 _BALANCED = 1e-7  # of the penalty's derivatives along a direction: a smaller sum is rounding
 _ROUNDING = 1e-10  # of the terms in a dependent column's derivative
@@ -118,7 +121,7 @@ def _settle_classes(work: Workspace, m: Movers, ones: Array) -> float:
 
 
 @glue
-def _settle_dependent(work: Workspace, m: Movers, c: int, problem: int) -> float:
+def _settle_dependent(work: Workspace, m: Movers, c: int, problem: int, is_sure: bool) -> float:
     shape, null, lengths = work.model.shape, work.proof.factor.null[c], work.null.lengths
     first, direction = problem * null.size, empty(m.moves.size, work.scratch)
     value = abs(problem_sum(shape, best_values(work), problem))
@@ -132,6 +135,8 @@ def _settle_dependent(work: Workspace, m: Movers, c: int, problem: int) -> float
     is_level = math.isnan(gain)
     rounding = _ROUNDING * terms if is_level else _GRADIENT_ROUNDING * scale
     rounding = math.inf if size == 0.0 else rounding
+    # Rows that the factor hardly weighs may tell the columns apart, which the derivative shows.
+    rounding = rounding if is_sure else smaller(rounding, _GRADIENT_ROUNDING * terms)
     _settle_columns(work, m, c, first, rounding)
     fill(part_of(m.null_step, problem, null.size), 0.0)
     gain = _settle_classes(work, m, direction) if couples_outputs(shape.loss) else 0.0
@@ -145,12 +150,12 @@ def _settle_dependent(work: Workspace, m: Movers, c: int, problem: int) -> float
 
 
 @inlined
-def settle_movers(work: Workspace, m: Movers, c: int, problem: int, is_singular: bool) -> float:
+def settle_movers(work: Workspace, m: Movers, c: int, problem: int, dependence: int) -> float:
     """Give one problem's movers the derivatives that the factor has solved for, free of rounding.
 
     Returns what the null-space step would gain.
     """
-    if is_singular or couples_outputs(work.model.shape.loss):
-        return _settle_dependent(work, m, c, problem)
+    if dependence != INDEPENDENT or couples_outputs(work.model.shape.loss):
+        return _settle_dependent(work, m, c, problem, dependence != DOUBTFUL)
     _settle_columns(work, m, c, problem * work.model.shape.size, math.inf)
     return 0.0

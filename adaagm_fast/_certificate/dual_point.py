@@ -9,7 +9,13 @@ from __future__ import annotations
 import math
 
 from adaagm_fast._certificate.accuracy import excess
-from adaagm_fast._certificate.dependence import Movers, settle_movers
+from adaagm_fast._certificate.dependence import (
+    DEPENDENT,
+    DOUBTFUL,
+    INDEPENDENT,
+    Movers,
+    settle_movers,
+)
 from adaagm_fast._certificate.penalty_gap import (
     FREE,
     MAY_FALL,
@@ -133,7 +139,10 @@ def _solve_for_move(work: Workspace, moves: Array, c: int, problem: int) -> floa
 @kernel
 def _bound_problem(work: Workspace, m: Movers, c: int, k: int) -> None:
     p, shape, metric = work.proof, work.model.shape, work.proof.factor
-    span, is_singular = metric.given.size, dot(metric.null[c], metric.null[c]) > 0.0
+    span, null, dependence = metric.given.size, metric.null[c], INDEPENDENT
+    if dot(null, null) > 0.0:
+        # A direction without curvature in the sample is a dependence only if it is on all rows.
+        dependence = DEPENDENT if moves_nothing(work, null, k, TIGHT) else DOUBTFUL
     step, gradient = part_of(p.step, k, span), part_of(m.gradient, k, span)
     p.gaps[k] = SLACK * p.promised[k]
     if is_constrained(work) or not (work.plan.quadratic and metric.kind == FACTOR):
@@ -143,7 +152,7 @@ def _bound_problem(work: Workspace, m: Movers, c: int, k: int) -> None:
         hessian_product(work.model.data, sample, step, (gradient, totals))
         totals[0, VALUE] += add_coupled_product(work.model.penalty, step, gradient)
         add_multiple(part_of(best_gradient(work), k, span), -1.0, gradient, gradient)
-        gain = settle_movers(work, m, c, k, is_singular)
+        gain = settle_movers(work, m, c, k, dependence)
         value = problem_sum(shape, best_values(work), k)
         # Shrinking the dual point towards 0, whose value is at least 0, costs that part.
         rows = abs(totals[0, VALUE]) + math.sqrt(totals[0, OVERSHOOT]) * abs(value)
@@ -155,10 +164,9 @@ def _bound_problem(work: Workspace, m: Movers, c: int, k: int) -> None:
             p.promised[k], p.is_null_step = gain, True
             copy(part_of(m.null_step, k, span), step)
     is_lost = metric.flaw == UNRESOLVED
-    # A direction without curvature in the sample is a dependence only if it is on all rows.
-    if is_singular and not moves_nothing(work, metric.null[c], k, TIGHT):
+    if dependence == DOUBTFUL:
         p.is_weak = True
-        is_lost |= not (metric.gram.all_rows and moves_nothing(work, metric.null[c], k, LOOSE))
+        is_lost |= not (metric.gram.all_rows and moves_nothing(work, null, k, LOOSE))
     if is_lost:
         p.gaps[k] = math.inf
 

@@ -69,7 +69,7 @@ from adaagm_fast._method.status import (
     NOT_FINITE,
     ROUNDING,
 )
-from adaagm_fast._method.stopping import reopen
+from adaagm_fast._method.stopping import end_run, reopen
 from adaagm_fast._metrics.inverse import apply_diagonals, apply_inverse
 from adaagm_fast._metrics.offers import find_index_map
 from adaagm_fast._metrics.plan import may_analyse, may_change_metric
@@ -253,7 +253,9 @@ def _go_on(work: Workspace, is_exact: bool) -> None:
     elif p.rounds <= most and is_idle and takes_idle_step(work):
         return
     elif p.rounds > most or is_stuck or points(run).best_optimality == 0.0:
-        if needs_proof and too_large > 1.0:
+        if needs_proof and too_large > 1.0 and not has_stalled(run):
+            end_run(run, ROUNDING)  # the next check allows for a stall
+        elif needs_proof and too_large > 1.0:
             _fail(work)
         else:
             p.gap = p.gap if too_large <= 1.0 else math.inf

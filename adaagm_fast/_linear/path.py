@@ -14,22 +14,29 @@ from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._linear.huber_threshold import rescale_norm
 from adaagm_fast._linear.null_model import UNDERFLOW, inspect, refer_to_null
 from adaagm_fast._linear.start import load_penalty, observe_first, open_run
-from adaagm_fast._losses.interface import NO_SLOT
+from adaagm_fast._losses.interface import NO_SLOT, VALUE
 from adaagm_fast._method.state import points, progress
 from adaagm_fast._method.status import CONVERGED
 from adaagm_fast._method.stopping import count_evaluation
 from adaagm_fast._metrics.diagonal import reset_diagonal
 from adaagm_fast._metrics.plan import note_next_solve, note_penalty
 from adaagm_fast._metrics.rebuild import refactor, use_factor
-from adaagm_fast._model.evaluation import note_pass, recall_best, whole_value
+from adaagm_fast._model.evaluation import measure_newest, note_pass, recall_best, whole_value
 from adaagm_fast._model.metric import DIAGONAL
 from adaagm_fast._model.model import add_penalty
 from adaagm_fast._model.problem import Request
-from adaagm_fast._model.workspace import Trail, Workspace, is_constrained, newest_gradient
+from adaagm_fast._model.workspace import (
+    SMOOTH_VALUE,
+    Trail,
+    Workspace,
+    is_constrained,
+    newest_gradient,
+)
 from adaagm_fast._penalties.interface import Penalty
 from adaagm_fast._penalties.penalty import hessian_diagonal
 
 _ORDER = 4  # solutions to extrapolate from: more would magnify their errors too much
+_CANCELLED = 1e-3  # of a value: if a weaker penalty leaves less, the point is evaluated again
 _LONGEST = 2.0  # an extrapolation, against the step before it
 
 
@@ -118,6 +125,11 @@ def _takes_change(work: Workspace, change: Penalty) -> bool:
     note_penalty(work)
     reset_diagonal(work)
     add_penalty(change, model.shape, x, x, (newest_gradient(work), model.totals))
+    has_cancelled = False
+    for k in range(model.shape.outputs):
+        has_cancelled |= abs(model.totals[k, VALUE]) < _CANCELLED * work.outputs[SMOOTH_VALUE, k]
+    if has_cancelled:
+        measure_newest(work, NO_SLOT)
     work.sets.columns = work.sets.columns[:0]
     return True
 

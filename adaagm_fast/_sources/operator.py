@@ -28,6 +28,7 @@ from adaagm_fast._validation.rules import as_penalty, check_tikhonov
 
 # A product's cost is unknown. The plan takes it for that of an FFT, in entries for each element.
 _ENTRIES_PER_ELEMENT = 64
+_FEW_TARGETS = 4
 _MOST_FORMED = 2**22  # entries: as many as a metric may always have
 
 
@@ -126,8 +127,9 @@ class _Chain:
 
 
 def open_operator(A: Any, y: Any, loss: Any, terms: Terms, name: str) -> Source:
-    products = Products(A)
-    if products.columns > FEW_COLUMNS or products.rows * products.columns > _MOST_FORMED:
+    products, targets = Products(A), (*getattr(y, "shape", ()), 1, 1)[1]
+    few = FEW_COLUMNS * max(1, targets // _FEW_TARGETS)  # each target takes products of its own
+    if products.columns > few or products.rows * products.columns > _MOST_FORMED:
         source = _OperatorSource(products, y, loss, terms, name)
         source.given = A, y, loss, terms
         return source

@@ -34,6 +34,7 @@ class Loss(NamedTuple):
     encode: Callable[[Array], Array] = lambda y: y.reshape(len(y), -1)  # targets as `y` above
     coupled: bool = False  # whether the columns of `y` are classes, not separate problems
     proved: bool = True  # whether `result.gap` is a bound
+    terms: Callable[[Array], Array] = np.zeros_like  # that cancel in the value of a perfect fit
 
 
 def _measurements(rng: Generator, effect: Callable[[], Array]) -> Array:
@@ -223,6 +224,7 @@ LOSSES = {
         slope=lambda z, y, _: (1 - y) * expit(z) - y * expit(-z),
         root=lambda z, y, _: np.sqrt(expit(z) * expit(-z))[:, None],
         recession=lambda y: np.stack([-1.0 * (y < 1), y > 0], axis=1),
+        terms=lambda y: -2 * (xlogy(y, y) + xlogy(1 - y, 1 - y)),
     ),
     "negative_binomial": Loss(
         "negative_binomial",
@@ -252,5 +254,6 @@ LOSSES = {
         root=lambda z, y, _: np.exp(z / 2)[:, None],
         recession=lambda y: np.stack([-np.ones(y.shape), y > 0], axis=1),
         proved=False,
+        terms=lambda y: 2 * y + 2 * abs(xlogy(y, y)),
     ),
 }

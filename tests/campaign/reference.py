@@ -24,6 +24,7 @@ _DEPENDENT, _INDEPENDENT = 1e-14, 1e-12
 _CANCELS = 1e-3  # a direction with a smaller singular value needs extended precision
 _MAX_STEPS = 200
 _LINK = 30.0  # about the largest logarithm of a target, which a link's loss compares with z
+_UNDERFLOW = 1e-135  # a loss that only far bounds keep from 0
 _STALLED = 25.0  # an exact fit may end with residuals of five roundings
 
 
@@ -55,7 +56,9 @@ class Problem(NamedTuple):
         slopes = self.weight[:, None] * self.loss.slope(z, self.y, self.delta)
         curvatures = (self.loss.root(z, self.y, self.delta) ** 2).sum(1)
         squares = (self.weight @ (curvatures * error**2)).sum()
-        return float(np.linalg.norm(slopes * error) + _STALLED * squares)
+        cancelled = 4 * EPSILON * (self.weight @ self.loss.terms(self.y)).sum()
+        underflow = _UNDERFLOW * self.weight.sum() if self.loss.recession else 0.0
+        return float(np.linalg.norm(slopes * error) + _STALLED * squares + cancelled + underflow)
 
 
 class Optimum(NamedTuple):

@@ -195,3 +195,12 @@ def test_dropping_the_separated_labels_leaves_a_minimiser():
         kept = ~logistic(A, y).separated
     assert is_separated(A, y) and not is_separated(A[kept], y[kept])
     assert kept.sum() > 200
+
+
+def test_a_path_that_drops_a_huge_penalty_reports_the_value_that_is_left():
+    rng = np.random.default_rng(13)
+    A = rng.normal(size=(30, 4))
+    b = A @ np.full(4, 1e5) + 1e-4 * rng.normal(size=30)
+    last = Objective(A, b, "least_squares", lower=1e5 - 1e-9).path([1e3, 0.0])[-1]
+    least = scipy.optimize.nnls(A, b - A @ np.full(4, 1e5 - 1e-9))[1] ** 2 / 2
+    assert last.success and last.fun == pytest.approx(least, rel=1e-4)
