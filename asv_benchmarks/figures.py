@@ -19,8 +19,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-from numba import njit, prange
-from sklearn.linear_model import LogisticRegression
+from numba import njit
 
 import adaagm_fast
 from adaagm_fast import Objective, least_squares, logistic, minimize
@@ -119,27 +118,6 @@ def callbacks() -> None:
     print(f"minimize: {1e6 * ours:.0f} us, {theirs / ours:.1f}x L-BFGS-B, both at their defaults")
 
 
-@njit(parallel=True)
-def fit_all(tables: np.ndarray, labels: np.ndarray) -> int:
-    converged = 0
-    for i in prange(len(tables)):
-        converged += logistic(tables[i], labels[i], l2=1.0, fit_intercept=True).success
-    return converged
-
-
-def small_fits() -> None:
-    rng, count, share = np.random.default_rng(0), 100_000, 100
-    tables = rng.normal(size=(count, 100, 5))
-    labels = 1.0 * (tables.sum(axis=2) > rng.logistic(size=(count, 100)))
-    assert fit_all(tables, labels) == count
-    ours, theirs = best_times(
-        partial(fit_all, tables, labels),
-        lambda: [LogisticRegression().fit(tables[i], labels[i]) for i in range(count // share)],
-        rounds=1,
-    )
-    print(f"100,000 fits in prange: {ours:.1f} s, {share * theirs / ours:.0f}x scikit-learn's loop")
-
-
 def memory() -> None:
     rng = np.random.default_rng(0)
     A = rng.standard_normal((600_000, 200), np.float32) + rng.standard_normal((600_000, 1), "f4")
@@ -166,7 +144,7 @@ def startup() -> None:
     )
 
 
-SECTIONS = passes, threads, paths, outputs, callbacks, small_fits, memory, startup
+SECTIONS = passes, threads, paths, outputs, callbacks, memory, startup
 
 if __name__ == "__main__":
     for section in SECTIONS:

@@ -38,7 +38,7 @@ def _slopes_and_curvatures(loss, z, y, result):
 
 
 def newton_gap(loss, A, y, result, *, l2=0.0, fit_intercept=False, sample_weight=None, offset=0.0):
-    """The decrease that Newton's step promises, over the value or the squared slopes."""
+    """The decrease that Newton's step promises, over the value or its quadratic terms."""
     rows, columns = A.shape
     weight = np.ones(rows) if sample_weight is None else sample_weight
     x, l2 = result.x.reshape(columns, -1), np.broadcast_to(l2, columns)
@@ -55,7 +55,8 @@ def newton_gap(loss, A, y, result, *, l2=0.0, fit_intercept=False, sample_weight
         gradient = (centred.T @ (weight * slopes[:, k]) + l2 * x[:, k]) / sizes
         promised += np.sum((vectors @ gradient / np.where(values > 1e-11, values, np.inf)) ** 2)
         promised += fit_intercept * (weight @ slopes[:, k]) ** 2 / mass.sum()
-    return promised / (result.fun if loss == "logistic" else np.sum(weight @ slopes**2))
+    squares = np.sum(weight @ slopes**2) + np.sum(l2 @ x**2)
+    return promised / (result.fun if loss == "logistic" else squares)
 
 
 def is_separated(A, labels):

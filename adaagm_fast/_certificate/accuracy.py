@@ -23,7 +23,7 @@ _VALUE_NOISE = 1e-12  # of the null model's value, which one outlier can make hu
 _UNIT_ROUNDING = 4e-16  # of the root sum of squares of a prediction's terms, in a short row
 _STALLED = 100.0  # times that rounding's share of the value, for a run that can get no further
 _LINK_RANGE = 30.0  # the size of what a link adds to the terms: an offset, or a target's logarithm
-_UNDERFLOW = 1e-140  # of the null model's value: soon after, the gradient's square is out of range
+_UNDERFLOW = 1e-130  # of the null model's value: soon after, the gradient's square is out of range
 _WORTH_A_PASS = 1e-20  # of the null model's value: rounding is far below a larger allowance
 _NEGLIGIBLE_TERM = 1e-15  # of the largest term in the predictions
 

@@ -56,7 +56,7 @@ _PINNED = 1e-3  # times tol: a bracket this narrow holds a jump of the miss, not
 ROUGH = 1e-3  # the loosest target while the threshold is still moving
 _FINER = 0.1  # times tol: the threshold is known less well than the residuals are
 _LEAST_THRESHOLD_TOL = 1e-11
-_MAX_ROUNDS = 200
+_USUAL_ROUNDS, _MAX_ROUNDS = 20, 200  # after the first, rough solves may be what keeps it moving
 
 
 @inlined
@@ -222,7 +222,9 @@ def _solve_again(work: Workspace, target: float) -> None:
     fit_null(work, False)
     refer_to_null(work)
     rescale_norm(work, work.model.parameter, work.null)
-    start_over(work.run, larger(_FINER * work.settings.tol, target))
+    tol = work.settings.tol
+    tol = smaller(tol, DEFAULT_TOL) if work.thresholds.rounds > _USUAL_ROUNDS else tol
+    start_over(work.run, larger(_FINER * tol, target))
 
 
 @kernel

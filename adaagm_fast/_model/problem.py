@@ -28,7 +28,7 @@ from adaagm_fast._compile.simd import (
     store,
     where,
 )
-from adaagm_fast._compile.vectors import copy, smaller
+from adaagm_fast._compile.vectors import copy, larger, smaller
 from adaagm_fast._compile.views import frozen, replaced
 from adaagm_fast._kernels.any_matrix import AnyMatrix
 from adaagm_fast._kernels.blocks import is_sparse, new_data
@@ -180,7 +180,17 @@ def _centre_targets(problem: Problem, k: int, pivot: float, weight: Array, own: 
 def _unit_of(size: float, threshold: float) -> float:
     size = size if threshold == AUTOMATIC else smaller(size, threshold)
     power = np.int64(np.float64(size).view(np.int64) & _EXPONENT).view(np.float64)
-    return power if 1e-300 < size < 1e300 else 1.0
+    return power if 1e-300 < size < 1e300 else 1.0 if size else 0.0
+
+
+@inlined
+def _share_units(units: Array) -> None:
+    """A target of zeros has none, but bounds may give it a value. The others' are a good guess."""
+    largest = 0.0
+    for k in range(units.size):
+        largest = larger(largest, units[k])
+    for k in range(units.size):
+        units[k] = units[k] if units[k] else largest if largest else 1.0
 
 
 @kernel
@@ -200,9 +210,11 @@ def fill_rows(problem: Problem, origin: Origin, finds_units: bool, rows: Rows) -
             largest = _centre_targets(problem, k, origin.pivot[k], rows.weight, own)
             if finds_units:
                 origin.unit[k] = _unit_of(largest, problem.parameter)
-            factor = 1.0 / origin.unit[k]
+            factor = 1.0 / origin.unit[k] if origin.unit[k] else 1.0
             for row in range(0, own.size, WIDTH):
                 store(own, row, factor * load(own, row))
+        if finds_units:
+            _share_units(origin.unit)
     else:
         pivot, factor = (0.5, 2.0) if has_signs(loss) else (0.0, 1.0)
         for row in range(0, count, WIDTH):

@@ -24,7 +24,7 @@ _DEPENDENT, _INDEPENDENT = 1e-14, 1e-12
 _CANCELS = 1e-3  # a direction with a smaller singular value needs extended precision
 _MAX_STEPS = 200
 _LINK = 30.0  # about the largest logarithm of a target, which a link's loss compares with z
-_UNDERFLOW = 1e-135  # a loss that only far bounds keep from 0
+_UNDERFLOW = 1e-125  # a loss that only far bounds keep from 0
 _STALLED = 25.0  # an exact fit may end with residuals of five roundings
 
 
