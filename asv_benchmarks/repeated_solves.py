@@ -29,7 +29,8 @@ def report(job: str, peer: str, ours: float, theirs: float, count: int = 1) -> N
 @njit
 def each_table(tables: np.ndarray, targets: np.ndarray, by_hand: bool) -> float:
     total = 0.0
-    for A, b in zip(tables, targets):  # noqa: B905  # Numba's zip takes no keyword
+    for i in range(len(tables)):
+        A, b = tables[i], targets[i]
         total += (np.linalg.solve(A.T @ A, A.T @ b) if by_hand else least_squares(A, b).x)[0]
     return total
 

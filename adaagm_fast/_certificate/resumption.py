@@ -167,6 +167,8 @@ def borrow_factor(work: Workspace) -> None:
     is_metric = not _propose_step(work, 1.0, end) and p.factor.diagonal.size == end.size
     drop_pairs(run)
     note_new_factor(run, 0, work.plan.quadratic)
+    if not is_metric:  # a working set may come next, which is solved to the target without a check
+        set_target(run, _MOST_TIGHTENING * points(run).best_optimality)
     if p.rounds > 2 or not is_metric:  # twice, epochs alone have not been enough
         moves_towards(work, end, 0.0)
     if is_metric:

@@ -180,7 +180,8 @@ def strategy_cost(work: Workspace, index_map: Array, strategy: int) -> float:
 def may_iterate(work: Workspace) -> bool:
     """The diagonal has served the solve, and fits the sparse columns that make a factor dear."""
     p, loss = work.plan, work.model.shape.loss
-    suits = is_non_negative(loss) and not (is_regression(loss) or couples_outputs(loss))
+    suits = is_non_negative(loss) and work.model.shape.outputs == 1
+    suits &= p.quadratic or not is_regression(loss)
     is_plain = work.model.shape.sparse and not is_constrained(work)
     return suits and is_plain and p.unconfined > 0 and p.kind == DIAGONAL
 

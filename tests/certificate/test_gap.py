@@ -86,10 +86,22 @@ def test_a_triangle_of_rows_proves_a_graph_without_a_factor():
     assert result.success and result.gap <= 1e-6 * result.fun
 
 
+def scattered(rows):
+    """Its factor would fill in."""
+    rng, stored = np.random.default_rng(3), 8 * rows
+    parts = rng.normal(size=stored), rng.integers(12_000, size=stored), np.arange(0, stored + 1, 8)
+    return sp.csr_array(parts, (rows, 12_000)), rng.normal(size=rows)
+
+
+def test_conjugate_gradients_prove_least_squares_without_a_factor():
+    A, b = scattered(50_000)
+    result, x = least_squares(A, b), sp.linalg.lsqr(A, b, atol=1e-14, btol=1e-14)[0]
+    least = np.sum((A @ x - b) ** 2) / 2
+    assert result.fun - least <= result.gap + 1e-13 * least <= 1e-6 * least
+
+
 def test_without_an_affordable_proof_the_message_says_so():
-    rng = np.random.default_rng(3)
-    parts = rng.normal(size=400_000), rng.integers(12_000, size=400_000), np.arange(0, 400_001, 8)
-    A, b = sp.csr_array(parts, (50_000, 12_000)), rng.normal(size=50_000)
+    A, b = scattered(12_500)
     result = least_squares(A, b)
     assert result.success and result.gap == np.inf and "not proved" in result.message
     assert least_squares(A, b, l2=1e-3).gap < 1e-6 * result.fun
