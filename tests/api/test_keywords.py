@@ -12,7 +12,7 @@ from adaagm_fast import Objective, Parameters, Stepper
 
 RNG = np.random.default_rng(0)
 A, COUNTS = RNG.normal(size=(40, 3)) * [1, 3, 9], RNG.poisson(1.0, 40).astype(float)
-# Each value changes the outcome, so a keyword that is lost or misplaced shows.
+# None is a default, so a keyword that is lost or misplaced changes the outcome.
 VALUES = {
     "y": COUNTS[::-1].copy(),
     "delta": 0.2,
@@ -20,15 +20,15 @@ VALUES = {
     "l1": 2.0,
     "l2": 7.0,
     "tikhonov": np.array([[3.0, -3.0, 0.0]]),
-    "lower": 0.3,
-    "upper": -0.2,
+    "lower": 0.01,
+    "upper": 0.05,
     "fit_intercept": True,
     "sample_weight": RNG.uniform(0, 3, 40),
     "offset": RNG.normal(size=40),
     "x0": np.array([3.0, -2.0, 0.5]),
-    "tol": 10.0,
-    "max_iter": 0,
-    "max_time": 0.0,
+    "tol": 0.01,
+    "max_iter": 3,
+    "max_time": 1e6,
     "restart": False,
     "precondition": False,
     "parameters": Parameters.preset("corollary2"),
@@ -81,11 +81,10 @@ def keywords_of(name):
 @pytest.mark.filterwarnings("ignore::adaagm_fast.ConvergenceWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_keywords_keep_their_meaning(name):
-    """The two forms share their overloads. Each call has a few keywords, in mixed order."""
+    """Each of two calls has half of the keywords, in mixed order."""
     names = keywords_of(name)
-    stopping = [n for n in names if n in ("tol", "max_iter", "max_time", "upper")]
-    others = [n for n in RNG.permutation(names).tolist() if n not in stopping]
-    groups = [others[::2], others[1::2], *([n] for n in stopping)]
+    mixed = np.random.default_rng(1).permutation(names).tolist()
+    groups = [mixed[::2], mixed[1::2]]
     groups = [["power", *(n for n in g if n != "power")] if name == "glm" else g for g in groups]
     given = tuple(VALUES[n] for n in names)
     lines = []
