@@ -32,11 +32,10 @@ from adaagm_fast._validation.compiled_arguments import (
     numbers_from,
 )
 from adaagm_fast._validation.labels import binary_codes
+from adaagm_fast._validation.limit_rules import binds, check_limits
 from adaagm_fast._validation.limits import check_size
 from adaagm_fast._validation.rules import (
-    binds,
     check_coefficients,
-    check_limits,
     check_options,
     check_outputs,
     check_some_weight,

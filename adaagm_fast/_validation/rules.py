@@ -1,4 +1,4 @@
-"""Every rule about the values and shapes of converted arguments, but those for A and for labels.
+"""The rules about the values and shapes of converted terms, options and starts.
 
 Python runs the rules as they stand, and they raise with their message. Compiled code runs the same
 source, and allocates nothing in it, because an exception there would free nothing.
@@ -9,15 +9,12 @@ from __future__ import annotations
 import math
 from typing import Any, NoReturn
 
-import numpy as np
-
 from adaagm_fast._compile.interpreter import raises
-from adaagm_fast._compile.jit import inlined_as, kernel
+from adaagm_fast._compile.jit import inlined_as
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import larger
 from adaagm_fast._compile.views import present
-from adaagm_fast._kernels.structure import negative_sum
 from adaagm_fast._losses.interface import NONE_BAD, first_outside
 from adaagm_fast._losses.negative_binomial import LEAST_DISPERSION
 from adaagm_fast._losses.registry import (
@@ -55,7 +52,15 @@ from adaagm_fast._validation.arguments import (
     to_point,
 )
 from adaagm_fast._validation.arrays import non_finite_error, place_in, reject
+from adaagm_fast._validation.limit_rules import binds, check_l1, check_limits, differs
 from adaagm_fast._validation.limits import check_memory
+from adaagm_fast._validation.number_rules import (
+    check_each,
+    check_finite,
+    check_not_negative,
+    check_positive,
+    reject_shape,
+)
 
 NO_LIMITS = Limits()
 
@@ -69,51 +74,15 @@ def given_or(value: float | None, default: float) -> float:
 
 
 @inlined
-def _check_not_negative(name: str, value: float) -> None:
-    if not 0.0 <= value < math.inf:
-        reject("{} must be finite and not negative, but is {}", name, value)
-
-
-@inlined
-def _check_positive(name: str, value: float) -> None:
-    if not 0.0 < value < math.inf:
-        reject("{} must be finite and positive, but is {}", name, value)
-
-
-@raises
-def _reject_entry(numbers: Numbers) -> NoReturn:
-    name, values = numbers.name, numbers.values
-    place, finite = place_in(name, numbers.shape), np.isfinite(values)
-    if not finite.all():
-        k = int(finite.argmin())
-        raise non_finite_error(name, place(k), values[k])
-    k = int((values < 0).argmax())
-    raise ValueError(f"{name} must not be negative, but {place(k)} is {values[k]}")
-
-
-@raises
-def _reject_shape(numbers: Numbers, wanted: str, *sizes: object) -> NoReturn:
-    reject("{} has shape {}, but must {}", numbers.name, numbers.shape, wanted.format(*sizes))
-
-
-@inlined
-def _check_entries(numbers: Numbers, signed: bool) -> None:
-    """They must be finite, and unless `signed` not negative."""
-    negatives = negative_sum(numbers.values) if numbers.values.size else 0.0
-    if not (negatives == 0.0 or (signed and negatives < 0.0)):
-        _reject_entry(numbers)
-
-
-@inlined
 def check_options(options: Options) -> None:
     max_iter, max_time = given_or(options.max_iter, 0.0), given_or(options.max_time, math.inf)
-    _check_not_negative("tol", given_or(options.tol, 0.0))
-    _check_not_negative("max_iter", max_iter)
+    check_not_negative("tol", given_or(options.tol, 0.0))
+    check_not_negative("max_iter", max_iter)
     if max_iter % 1.0 != 0.0:
         reject("max_iter must be a whole number, but is {}", max_iter)
     if max_time != math.inf:
-        _check_not_negative("max_time", max_time)
-    _check_positive("initial_step", given_or(options.initial_step, 1.0))
+        check_not_negative("max_time", max_time)
+    check_positive("initial_step", given_or(options.initial_step, 1.0))
     check_hypothesis(options.parameters)
 
 
@@ -150,14 +119,14 @@ def loss_parameter(loss: int, terms: Terms) -> float:
 def check_parameter(loss: int, terms: Terms) -> None:
     if not takes_delta(loss) and terms.delta is not None:
         reject("delta is the threshold of the Huber loss, and suits no other")
-    _check_positive("delta", given_or(terms.delta, 1.0))
+    check_positive("delta", given_or(terms.delta, 1.0))
     if not takes_power(loss) and terms.power is not None:
         reject('power belongs to "tweedie", and suits no other family or loss')
     if takes_power(loss) and not 1.0 <= given_or(terms.power, 0.0) <= 2.0:
         reject("power must be from 1 to 2, where the loss is convex, but is {}", terms.power)
     if not takes_dispersion(loss) and terms.dispersion is not None:
         reject('dispersion belongs to "negative_binomial", and suits no other family or loss')
-    _check_not_negative("dispersion", given_or(terms.dispersion, 0.0))
+    check_not_negative("dispersion", given_or(terms.dispersion, 0.0))
 
 
 @raises
@@ -171,97 +140,16 @@ def _check_target(loss: int, target: Numbers, parameter: float, rows: int) -> No
     fits = target.length == rows and 1 <= target.ndim <= 2 and target.width > 0
     if not (is_regression(loss) or loss == CUSTOM or (fits and target.width == 1)):
         wanted = "have shape ({0},): one {1} for each of the {0} rows of A"
-        _reject_shape(target, wanted, rows, "label" if has_signs(loss) else "number")
+        reject_shape(target, wanted, rows, "label" if has_signs(loss) else "number")
     if not fits:
         wanted = "have shape ({0},) or ({0}, outputs) to match the {0} rows of A"
-        _reject_shape(target, wanted, rows)
+        reject_shape(target, wanted, rows)
     if loss == CUSTOM and target.ndim != 1:
         reject("{} must be 1-D with a loss of your own", target.name)
-    _check_entries(target, True)
+    check_finite(target, True)
     bad = find_bad_target(loss, target.values, parameter)
     if bad != NONE_BAD:
         _reject_target(loss, target, bad)
-
-
-@inlined
-def _check_length(numbers: Numbers, count: int, things: str) -> None:
-    """One number for all the things, or one for each."""
-    if numbers.ndim > 1 or (numbers.ndim == 1 and numbers.length != count):
-        wanted = "be a number or have shape ({0},) to match the {0} {1}"
-        _reject_shape(numbers, wanted, count, things)
-
-
-@inlined
-def _check_each(numbers: Numbers, count: int, things: str) -> None:
-    _check_entries(numbers, False)
-    _check_length(numbers, count, things)
-
-
-@raises
-def _reject_l1(l1: Numbers, j: int) -> NoReturn:
-    where, value = place_in(l1.name, l1.shape)(j), l1.values[j]
-    if math.isnan(value):
-        raise ValueError(f"{l1.name} must be a number or inf, but {where} is NaN (a missing value)")
-    raise ValueError(f"{l1.name} must not be negative, but {where} is {value}")
-
-
-@inlined
-def _check_l1(l1: Numbers, count: int, things: str) -> None:
-    """An infinite one holds its coefficient at 0."""
-    j = first_outside(l1.values, 0.0, math.inf)
-    if j != NONE_BAD:
-        _reject_l1(l1, j)
-    _check_length(l1, count, things)
-
-
-@kernel
-def _first_without_room(lower: Array, upper: Array, l1: Array) -> int:
-    """The first position that no finite number satisfies, or NONE_BAD."""
-    for j in range(larger(larger(lower.size, upper.size), l1.size)):
-        least, most = lower[j if lower.size > 1 else 0], upper[j if upper.size > 1 else 0]
-        if l1[j if l1.size > 1 else 0] == math.inf and not least <= 0.0 <= most:
-            return j
-        if not (least <= most and least < math.inf and most > -math.inf):
-            return j
-    return NONE_BAD
-
-
-@raises
-def _reject_bounds(limits: Limits, j: int) -> NoReturn:
-    entries = []
-    for bound, endless in (limits.lower, math.inf), (limits.upper, -math.inf):
-        value = bound.values[j % bound.values.size]
-        entries.append(f"{bound.name}{f'[{j}]' * bound.ndim} is {value}")
-        if math.isnan(value) or value == endless:
-            raise ValueError(f"{bound.name} must be a number or {-endless}, but {entries[-1]}")
-    if limits.l1.values[j % limits.l1.values.size] == math.inf:
-        reject("an infinite l1 holds coefficient {} at 0, but {}", j, " and ".join(entries))
-    raise ValueError(f"lower must not exceed upper, but {' and '.join(entries)}")
-
-
-@inlined
-def check_limits(limits: Limits, count: int, things: str) -> None:
-    _check_l1(limits.l1, count, things)
-    _check_length(limits.lower, count, things)
-    _check_length(limits.upper, count, things)
-    j = _first_without_room(limits.lower.values, limits.upper.values, limits.l1.values)
-    if j != NONE_BAD:
-        _reject_bounds(limits, j)
-
-
-@kernel
-def _differs(values: Array, value: float) -> bool:
-    found = False
-    for j in range(values.size):
-        found |= values[j] != value
-    return found
-
-
-@inlined
-def binds(limits: Limits) -> bool:
-    """Whether any entry has an effect."""
-    is_bounded = _differs(limits.lower.values, -math.inf) or _differs(limits.upper.values, math.inf)
-    return is_bounded or _differs(limits.l1.values, 0.0)
 
 
 @raises
@@ -278,7 +166,7 @@ def check_tikhonov(matrix: Numbers, columns: int) -> None:
     if matrix.ndim == ABSENT:
         return
     if matrix.width != columns:
-        _reject_shape(matrix, "have a column for each of the {} columns of A", columns)
+        reject_shape(matrix, "have a column for each of the {} columns of A", columns)
     k = first_outside(matrix.values, -LARGEST_ROOT, LARGEST_ROOT)
     if k != NONE_BAD:
         _reject_matrix_entry(matrix, k)
@@ -290,18 +178,18 @@ def check_terms(loss: int, target: Numbers, terms: Terms, rows: int, columns: in
     check_parameter(loss, terms)
     _check_target(loss, target, loss_parameter(loss, terms), rows)
     if terms.sample_weight.ndim != ABSENT:
-        _check_each(terms.sample_weight, rows, "rows of A")
+        check_each(terms.sample_weight, rows, "rows of A")
     offset = terms.offset
-    _check_entries(offset, True)
+    check_finite(offset, True)
     if offset.ndim > 0 and not (offset.ndim <= 2 and offset.length == rows and offset.width > 0):
-        _reject_shape(offset, "be a number or have shape ({0},) or ({0}, outputs)", rows)
-    _check_each(terms.l2, columns, "columns of A")
+        reject_shape(offset, "be a number or have shape ({0},) or ({0}, outputs)", rows)
+    check_each(terms.l2, columns, "columns of A")
     check_tikhonov(terms.tikhonov, columns)
 
 
 @inlined
 def check_some_weight(weights: Array) -> None:
-    if weights.size and weights[0] == 0.0 and not _differs(weights, 0.0):
+    if weights.size and weights[0] == 0.0 and not differs(weights, 0.0):
         reject("sample_weight is zero in every row; at least one must be positive")
 
 
@@ -311,7 +199,7 @@ def check_outputs(terms: Terms, rows: int, columns: int, outputs: int) -> None:
     check_memory(rows, columns, outputs)
     if terms.offset.ndim == 2 and terms.offset.width != outputs:
         wanted = "be a number or have shape ({0},) or ({0}, {1})"
-        _reject_shape(terms.offset, wanted, terms.offset.length, outputs)
+        reject_shape(terms.offset, wanted, terms.offset.length, outputs)
 
 
 @inlined
@@ -322,23 +210,21 @@ def check_coefficients(
     x, intercept = x0
     if x.ndim == ABSENT:
         return
-    _check_entries(x, True)
-    _check_entries(intercept, True)
+    check_finite(x, True)
+    check_finite(intercept, True)
     fits = x.ndim == 1 + is_matrix and x.width == outputs
     if not (fits and columns <= x.length <= columns + fit_intercept):
         if is_matrix:
-            _reject_shape(
-                x, "have shape ({0}, {1}) to match the {0} columns of A", columns, outputs
-            )
-        _reject_shape(x, "have shape ({0},) to match the {0} columns of A", columns)
+            reject_shape(x, "have shape ({0}, {1}) to match the {0} columns of A", columns, outputs)
+        reject_shape(x, "have shape ({0},) to match the {0} columns of A", columns)
     if fit_intercept and intercept.values.size > 1 and intercept.values.size != outputs:
-        _reject_shape(intercept, "be a number or have shape ({},)", outputs)
+        reject_shape(intercept, "be a number or have shape ({},)", outputs)
 
 
 @inlined
 def check_point(x0: InitialPoint) -> None:
     """The start of `minimize`. A number is a vector of one."""
-    _check_entries(x0.x, True)
+    check_finite(x0.x, True)
     if x0.x.ndim > 1 or x0.x.values.size == 0:
         reject("x0 must be 1-D and not empty, but has shape {}", x0.x.shape)
 
@@ -373,25 +259,25 @@ def as_limits(given: Limits, count: int, things: str = "columns of A") -> Limits
 def as_number(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative, and with `positive` not zero either."""
     number = to_float(name, value)
-    (_check_positive if positive else _check_not_negative)(name, number)
+    (check_positive if positive else check_not_negative)(name, number)
     return number
 
 
 def as_numbers(name: str, value: Any) -> Array:
     """Finite, read-only float64 of any shape."""
     numbers = to_numbers(name, value)
-    _check_entries(numbers, True)
+    check_finite(numbers, True)
     return numbers.values.reshape(numbers.shape)
 
 
 def as_penalty(penalty: Any, columns: int, name: str = "l2") -> Array:
     numbers = to_numbers(name, penalty)
-    (_check_l1 if name == "l1" else _check_each)(numbers, columns, "columns of A")
+    (check_l1 if name == "l1" else check_each)(numbers, columns, "columns of A")
     return spread(numbers, 1, columns, None)[0]
 
 
 def as_weights(sample_weight: Any, rows: int) -> Array:
     numbers = to_numbers("sample_weight", sample_weight)
-    _check_each(numbers, rows, "rows of A")
+    check_each(numbers, rows, "rows of A")
     check_some_weight(numbers.values)
     return spread(numbers, 1, rows, None)[0]

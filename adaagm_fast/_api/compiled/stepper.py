@@ -36,9 +36,8 @@ from adaagm_fast._method.reverse_communication import (
 from adaagm_fast._method.status import CONVERGED, RUNNING, STOPPED
 from adaagm_fast._validation.arguments import Limits, Options, convert
 from adaagm_fast._validation.compiled_arguments import check_type, converted
+from adaagm_fast._validation.limit_rules import binds, check_limits
 from adaagm_fast._validation.rules import (
-    binds,
-    check_limits,
     check_options,
     check_point,
     check_unwatched,
