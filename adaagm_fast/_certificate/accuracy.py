@@ -11,7 +11,17 @@ import math
 from adaagm_fast._certificate.proof import SLACK, has_stalled
 from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
-from adaagm_fast._compile.simd import WIDTH, Array, load, part_of, splat, square_root, store, total
+from adaagm_fast._compile.simd import (
+    WIDTH,
+    Array,
+    load,
+    magnitude,
+    part_of,
+    splat,
+    square_root,
+    store,
+    total,
+)
 from adaagm_fast._compile.vectors import dot, larger
 from adaagm_fast._losses.interface import ALL_OUTPUTS, NEAR, Point
 from adaagm_fast._losses.registry import is_regression
@@ -77,8 +87,11 @@ def _allow_rounding(work: Workspace, lengths: Array, out: Array) -> None:
     unit *= _STALLED if has_stalled(work.run) else 1.0
     for k in range(shape.outputs):
         own, terms = lengths[k % len(lengths)], splat(0.0)
+        # An operator's products are of the raw columns: their shifts come off afterwards.
+        raw = 0.0 if shape.sums_rows else own[shape.columns]
         for j in range(0, shape.size, WIDTH):
-            term = load(own, j) * load(x, k * shape.size + j)
+            length = load(own, j) + raw * magnitude(load(work.model.origin.shift, j))
+            term = length * load(x, k * shape.size + j)
             terms += term * term
         link = 0.0 if is_regression(shape.loss) else _LINK_RANGE * own[shape.columns]
         rounding = unit * (total(terms) + link * link)

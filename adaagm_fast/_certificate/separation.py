@@ -39,7 +39,13 @@ from adaagm_fast._metrics.weak_directions import DATA_ROUNDING, exact_factor, or
 from adaagm_fast._model.metric import DIAGONAL, new_gram, new_metric
 from adaagm_fast._model.model import remove_class_means
 from adaagm_fast._model.workspace import Workspace, face_of
-from adaagm_fast._penalties.penalty import curves_along, is_confined, is_free, next_edge
+from adaagm_fast._penalties.penalty import (
+    curves_along,
+    is_confined,
+    is_coupled_column,
+    is_free,
+    next_edge,
+)
 
 # Moves within these parts of the terms that make them up are rounding: in a direction that is known
 # as well as can be, and in one that a factor of all the rows has already found to be null.
@@ -241,12 +247,14 @@ def _finds_direction(work: Workspace, confined: Array, step: Array) -> bool:
 def _confines_blocked(work: Workspace, confined: Array) -> bool:
     """The columns that the direction takes towards a bound, if there are any.
 
-    None stops classes, as the same amount can be added to all of them.
+    None stops classes, as the same amount can be added to all of them, unless a penalty minds that.
     """
-    direction, found = work.direction, False
-    for j in range(work.model.shape.columns if work.model.shape.outputs == 1 else 0):
-        if direction[j] and is_finite(next_edge(face_of(work), j, 0.0, direction[j])):
-            confined[j], found = 1.0, True
+    direction, shape, found = work.direction, work.model.shape, False
+    for j in range(shape.columns):
+        may_block = shape.outputs == 1 or is_coupled_column(work.model.penalty, j)
+        for i in range(j, direction.size if may_block else 0, shape.size):
+            if direction[i] and is_finite(next_edge(face_of(work), j, 0.0, direction[i])):
+                confined[j], found = 1.0, True
     return found
 
 

@@ -233,6 +233,7 @@ def _go_on(work: Workspace, is_exact: bool) -> None:
     run, p, value = work.run, work.proof, points(work.run).best_value
     too_large, is_revealing = excess(p.gaps, p.allowed), excess(p.promised, p.allowed) > 1.0
     is_merely_loose = 1.0 < too_large < math.inf and not (is_revealing or p.is_weak)
+    is_merely_loose &= not has_stalled(run)
     has_factor = p.strategy >= ALL_ROWS and p.factor.kind != DIAGONAL
     adopts = has_factor and not is_merely_loose and _may_adopt(work)
     is_idle = has_factor and (p.is_null_step or may_extrapolate(work)) and epoch(run).restart
