@@ -1,11 +1,15 @@
-"""Least squares with many targets, in batches that share one workspace and factor."""
+"""Many targets: least squares in batches that share one factor, and Huber's on faces one by one."""
 
 from __future__ import annotations
 
-from adaagm_fast._compile.jit import kernel
+from adaagm_fast._compile.allocation import empty
+from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
+from adaagm_fast._compile.regions import Region
+from adaagm_fast._compile.simd import Array
+from adaagm_fast._compile.structs import Table
 from adaagm_fast._compile.vectors import larger
-from adaagm_fast._losses.registry import is_quadratic
+from adaagm_fast._losses.registry import is_quadratic, is_regression
 from adaagm_fast._method.parameters import ESTIMATE
 from adaagm_fast._metrics.costs import pass_cost
 from adaagm_fast._metrics.gram_matrix import factor_price
@@ -42,3 +46,19 @@ def batch_size(shape: Shape) -> int:
     """The last batch overlaps the one before, so that all are alike."""
     most = larger(_BATCH_NUMBERS // shape.rows, larger(_LEAST_OUTPUTS, shape.columns // 2))
     return (shape.outputs - 1) // ((shape.outputs - 1) // most + 1) + 1
+
+
+@inlined
+def solves_apart(problem: Problem, request: Request) -> bool:
+    """With faces and kinks of their own, the outputs would shorten each other's every step."""
+    shape, is_free = problem.shape, not (request.watcher or problem.remote)
+    has_kinks = is_regression(shape.loss) and not is_quadratic(shape.loss)
+    return shape.outputs > 1 and has_kinks and is_free and not request.is_smooth
+
+
+@glue
+def starts_by_output(x0: Array, outputs: int, memory: Region) -> Table:
+    starts = empty((outputs, x0.size // outputs), memory)
+    for j in range(x0.size):
+        starts[j % outputs, j // outputs] = x0[j]
+    return starts

@@ -14,7 +14,7 @@ from adaagm_fast._compile.simd import Array
 from adaagm_fast._compile.vectors import smaller
 from adaagm_fast._compile.views import frozen, replaced
 from adaagm_fast._linear.answers import Answer, answer_in, answer_size, write_answer
-from adaagm_fast._linear.batches import batch_size, pays_for_factor
+from adaagm_fast._linear.batches import batch_size, pays_for_factor, solves_apart, starts_by_output
 from adaagm_fast._linear.kept import Kept, begin_solve, new_kept, retarget, take_kept
 from adaagm_fast._linear.null_model import SOUND, UNDERFLOW, Fault
 from adaagm_fast._linear.path import follows
@@ -105,13 +105,16 @@ def _solve_in_batches(
     return SOUND, 0
 
 
-@inlined
-def _solve_each(kept: Kept, problem: Problem, request: Request, answers: Array) -> Fault:
+@kernel
+def _solve_each(
+    kept: Kept, problem: Problem, request: Request, answers: Array, first: int, outputs: int
+) -> Fault:
+    """The problem has the answers' outputs from `first` on."""
     shape, solves, clock, may_follow = problem.shape, len(answers), kept.clock, False
     clock[NEXT_LOOK] = request.next_look
     for i in range(solves):
         _start_clock(clock, request, i)
-        answer = answer_in(answers[i], shape.columns, shape.outputs)
+        answer = answer_in(answers[i], shape.columns, outputs)
         if not (may_follow and follows(kept.work, request, i)):
             has_many, may_follow = (
                 shape.outputs > 1 and pays_for_factor(problem, request, solves),
@@ -132,15 +135,39 @@ def _solve_each(kept: Kept, problem: Problem, request: Request, answers: Array) 
             if fault[0] >= UNDERFLOW:
                 return fault
         kept.solves, may_follow = kept.solves + 1, True
-        _solve_and_answer(kept.work, answer, 0, 0)
+        _solve_and_answer(kept.work, answer, first, 0)
     return SOUND, 0
+
+
+@glue
+def _solve_apart(
+    kept: Kept, problem: Problem, request: Request, answers: Array, starts: Array
+) -> Fault:
+    outputs, intercepts, fault = problem.shape.outputs, request.x0_intercepts, (SOUND, 0)
+    # Along a path each solve starts a clock for every output, so they share its time.
+    if len(answers) > 1 and request.max_time < math.inf:
+        request = replaced(request, max_time=request.max_time / outputs)
+    for k in range(outputs):
+        own = intercepts[k : k + 1] if intercepts.size > 1 else intercepts
+        start = replaced(request, x0=frozen(starts[k]), x0_intercepts=own)
+        if k and len(answers) > 1:
+            start = replaced(start, began=seconds())
+        fault = _solve_each(kept, batch_of(problem, k, 1), start, answers, k, outputs)
+        if fault[0] != SOUND:
+            break
+    return fault
 
 
 @kernel
 def drive(memory: Region, problem: Problem, request: Request, answers: Array) -> Fault:
     """Fill a row of `answers` for each penalty. Returns SOUND, or a fault and its column."""
+    outputs, is_apart = problem.shape.outputs, solves_apart(problem, request)
+    starts = starts_by_output(request.x0, outputs, memory) if is_apart else empty((0, 0), memory)
     kept = take_kept(request.shelf, memory) if request.shelf.size else new_kept(memory)
-    fault = _solve_each(kept, problem, request, answers)
+    if is_apart:
+        fault = _solve_apart(kept, problem, request, answers, starts)
+    else:
+        fault = _solve_each(kept, problem, request, answers, 0, outputs)
     if request.shelf.size and fault[0] == SOUND:
         put_back(request.shelf, memory)
     return fault
