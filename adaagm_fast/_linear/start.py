@@ -83,6 +83,12 @@ def settings_for(request: Request) -> Settings:
     return replaced(s, restart=s.restart or has_faces, precondition=s.precondition or has_faces)
 
 
+@glue
+def add_tikhonov(work: Workspace, entries: Array) -> None:
+    penalty = with_tikhonov(work.model.penalty, entries, work.memory)
+    work.model = replaced(work.model, penalty=penalty)
+
+
 @kernel
 def open_workspace(
     memory: Region, problem: Problem, request: Request, gram: Gram, clock: Clock
@@ -90,11 +96,11 @@ def open_workspace(
     shape, settings, is_smooth = problem.shape, settings_for(request), request.is_smooth
     face = zeros((0 if is_smooth else FACE_ROWS, shape.outputs * shape.size), memory)
     model = centred_model(problem, settings.precondition, face, memory)
-    if request.tikhonov.size:
-        model = replaced(model, penalty=with_tikhonov(model.penalty, request.tikhonov, memory))
     work = new_workspace(memory, model, settings, secant_pairs(shape, is_smooth))
     work.scratch, work.gram = new_region(memory, _SCRATCH_SLAB), gram
     work.clock, work.watcher = clock, request.watcher
+    if request.tikhonov.size:
+        add_tikhonov(work, request.tikhonov)
     return work
 
 

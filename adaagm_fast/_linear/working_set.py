@@ -10,11 +10,11 @@ from adaagm_fast._compile.jit import glue, kernel
 from adaagm_fast._compile.linking import inlined
 from adaagm_fast._compile.simd import Array, at, padded, put
 from adaagm_fast._compile.vectors import fill, larger, smaller
-from adaagm_fast._compile.views import frozen, replaced
+from adaagm_fast._compile.views import frozen
 from adaagm_fast._kernels.gather import gather_columns, gathering_room
 from adaagm_fast._kernels.passes import evaluate
 from adaagm_fast._linear.full_pass import measure_from_predictions
-from adaagm_fast._linear.start import observe_first
+from adaagm_fast._linear.start import add_tikhonov, observe_first
 from adaagm_fast._linear.subproblem import open_subproblem, subproblem_memory
 from adaagm_fast._losses.interface import NO_SLOT
 from adaagm_fast._method.best_point import use_slot
@@ -40,7 +40,7 @@ from adaagm_fast._model.evaluation import recall_best, take_in
 from adaagm_fast._model.model import Origin, Shape
 from adaagm_fast._model.workspace import Workspace, face_of, is_constrained
 from adaagm_fast._penalties.interface import L1, LOWER, UPPER
-from adaagm_fast._penalties.penalty import is_separable, set_strength, with_tikhonov
+from adaagm_fast._penalties.penalty import is_separable, set_strength
 from adaagm_fast._penalties.tikhonov import restricted
 
 _LARGEST_SHARE = 0.6  # of the columns: a larger set saves too little
@@ -92,10 +92,8 @@ def _open_set(work: Workspace, index_map: Array) -> None:
     sub.watcher, sub.proof.target = work.watcher, math.inf
     _pick(model.penalty.l2, columns, sub.model.penalty.l2, size)
     if not is_separable(model.penalty):
-        entries = restricted(model.penalty.tikhonov, index_map, work.scratch)
-        penalty = with_tikhonov(sub.model.penalty, frozen(entries), memory)
-        set_strength(penalty, model.penalty.strength[0])
-        sub.model = replaced(sub.model, penalty=penalty)
+        add_tikhonov(sub, frozen(restricted(model.penalty.tikhonov, index_map, work.scratch)))
+        set_strength(sub.model.penalty, model.penalty.strength[0])
     _pick(work.norm.weight, columns, sub.norm.weight, size)
     _pick(work.norm.mean, columns, sub.norm.mean, size)
     _pick(work.null.lengths, columns, sub.null.lengths, size)
