@@ -46,6 +46,8 @@ from adaagm_fast._validation.rules import (
 from adaagm_fast._validation.warning import warn_caller
 
 _MOST_NUMBERS = 2**20  # in a batch's rows, which may have to be copied
+# A first batch that took less than waking the threads would make the pool rest for the next ones.
+_FIRST_ENTRIES, _FIRST_FITS = 2**19, 1024
 _LEAST_CHUNKS = 8  # so that threads have something to share
 _DENSE_CHUNK, _SPARSE_CHUNK = 32, 256  # fits that pay for a factor of their own, at the least
 _GROWTH = 64.0  # from one batch to the next, until one takes as long as Ctrl-C may wait
@@ -97,7 +99,8 @@ def _chunk_size(tables: Tables) -> int:
 def _spans(tables: Tables, unit: int) -> Generator[tuple[int, int]]:
     """Each batch's first and last fit. It has whole units, and is sized by the time of the last."""
     rows = _MOST_NUMBERS // (1 if tables.is_shared else tables.columns + 1)
-    first, wanted, most = 0, unit, _MOST_NUMBERS // answer_size(tables.columns, 1)
+    first, most = 0, _MOST_NUMBERS // answer_size(tables.columns, 1)
+    wanted = min(tables.fits_within(0, _FIRST_ENTRIES // (tables.columns + 1)), _FIRST_FITS)
     while first < tables.count:
         count, began = min(wanted, tables.fits_within(first, rows), most), perf_counter()
         last = min(first + max(count // unit, 1) * unit, tables.count)
