@@ -66,7 +66,7 @@ def loss_code(loss: Any) -> int:
     if not is_loss(loss):
         raise TypeError(
             f"loss must be one of {', '.join(LOSS_CODES)}, or a function compiled with "
-            f"numba.njit, not {loss!r:.60}"
+            f"numba.njit, not {loss!r:.32}"
         )
     return CUSTOM
 
