@@ -77,12 +77,6 @@ def _falling_l1(
     return [(np.where(is_endless, 1.0, factor) * pattern)[()] for factor in factors], fit
 
 
-def _noted(name: str, results: list[Result], values: list[Any], table: Array) -> list[Result]:
-    for result, value, row in zip(results, values, table, strict=True):
-        result[name] = float(row[0]) if np.ndim(value) == 0 else row.copy()
-    return results
-
-
 def _strengths(source: Source, values: list[Any]) -> Array:
     if source.tikhonov.ndim == ABSENT:
         raise ValueError("tikhonov_values needs an Objective with a tikhonov matrix to multiply")
